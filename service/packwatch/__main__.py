@@ -1,0 +1,3 @@
+from packwatch.cli import main
+
+main()

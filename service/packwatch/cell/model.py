@@ -1,0 +1,55 @@
+"""The cell model in the form that kernels use: tables on one even grid of SOC."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from packwatch.arrays import Floats
+
+GRID = 257
+SOC_GRID = np.linspace(0.0, 1.0, GRID)
+BRANCHES = 3
+REFERENCE_C = 25.0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CellModel:
+    """One series position: a cell, a parallel group or a 12 V block.
+
+    With the current i positive when charging, z the SOC and Q the capacity:
+
+        v = ocv(z) + h * hysteresis(z) + R0(z, T) * i + u1 + u2 + u3
+        dz/dt = efficiency * i / (3600 Q)
+        du_k/dt = (R_k(z, T) * i - u_k) / tau_k
+        dh/dz = hysteresis_rate * (1 - sign(i) * h), so that h stays in -1..1
+        R(z, T) = R(z) * exp(activation * (1 / T - 1 / 298.15 K))
+    """
+
+    name: str
+    chemistry: str
+    capacity_ah: float
+    min_voltage_v: float
+    max_voltage_v: float
+    ocv_v: Floats
+    """(GRID,) Midway between the charge and discharge branches. Strictly increasing."""
+    hysteresis_v: Floats
+    """(GRID,) Half the gap between the branches. Never negative."""
+    hysteresis_rate: float
+    resistance_ohm: Floats
+    """(1 + BRANCHES, GRID) R0 and then each RC branch, at `REFERENCE_C`. An unused branch is all zero."""
+    tau_s: Floats
+    """(BRANCHES,) Positive and increasing."""
+    activation_k: Floats
+    """(1 + BRANCHES,) Activation energy over the gas constant, for each resistance."""
+    charge_efficiency: float = 1.0
+    discharge_efficiency: float = 1.0
+    error_v: Floats
+    """(GRID,) The root-mean-square voltage error of the fit."""
+    generic: bool
+    """A preset, which was not fitted to the user's cell: its curve and resistances may be far off."""
+
+    def resistance_at(self, soc: Floats | float, temperature_c: Floats | float = REFERENCE_C) -> Floats:
+        """R0 and the branches' resistances along the first axis, then the shape of the arguments."""
+        coldness = 1 / (np.asarray(temperature_c) + 273.15) - 1 / (REFERENCE_C + 273.15)
+        tables = zip(self.resistance_ohm, self.activation_k, strict=True)
+        return np.array([np.interp(soc, SOC_GRID, table) * np.exp(k * coldness) for table, k in tables])

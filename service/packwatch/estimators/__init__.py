@@ -1,0 +1,46 @@
+"""The estimators, one method a module. Only the one in use is imported and compiled."""
+
+import math
+from collections.abc import Mapping
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from packwatch.errors import InputError, suggest
+
+if TYPE_CHECKING:
+    from packwatch.cell.model import CellModel
+    from packwatch.estimators.base import Estimator
+
+DEFAULT = "shared-gain"
+ESTIMATORS = {
+    "shared-gain": ("shared_gain", "SharedGain"),
+    "dual-ekf": ("dual_ekf", "DualEkf"),
+    "cukf": ("cukf", "Cukf"),
+    "roukf": ("roukf", "Roukf"),
+    "aukf": ("aukf", "Aukf"),
+    "hysteresis-ekf": ("hysteresis_ekf", "HysteresisEkf"),
+    "coulomb": ("coulomb", "Coulomb"),
+}
+
+
+def create(
+    name: str,
+    model: "CellModel",
+    cells: int,
+    initial_soc: float | None = None,
+    tuning: Mapping[str, float] | None = None,
+) -> "Estimator":
+    """The estimator of that name, for a string of `cells` cells."""
+    if name not in ESTIMATORS:
+        raise InputError(f"There is no estimator {name!r}. {suggest(name, ESTIMATORS)}")
+    if initial_soc is not None and not 0 <= initial_soc <= 1:
+        raise InputError(f"The initial SOC is {initial_soc}. Give a fraction from 0 to 1.")
+    module, class_name = ESTIMATORS[name]
+    method: type[Estimator] = getattr(import_module(f"{__name__}.{module}"), class_name)
+    for key, value in (tuning or {}).items():
+        if key not in method.TUNING:
+            remedy = suggest(key, method.TUNING) if method.TUNING else "It has no tuning."
+            raise InputError(f"tuning.{key} is not a setting of {name}. {remedy}")
+        if not math.isfinite(value):
+            raise InputError(f"tuning.{key} is {value}. Give a finite number.")
+    return method(model, cells, initial_soc, tuning or {})

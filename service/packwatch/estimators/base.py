@@ -1,0 +1,79 @@
+"""What every estimator takes and gives."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import ClassVar
+
+import numpy as np
+
+from packwatch.arrays import Floats, Ints, Saved
+from packwatch.cell.model import CellModel
+from packwatch.readings import Readings
+
+
+@dataclass(frozen=True, slots=True)
+class Estimates:
+    """Estimates at some times. NaN stands for what is not known, or not estimated by this method.
+
+    `time_s` and `current_offset_a` are (times,), and the others (times, cells).
+    """
+
+    time_s: Floats
+    soc: Floats
+    soc_sigma: Floats
+    r0_ohm: Floats
+    r0_sigma_ohm: Floats
+    capacity_ah: Floats
+    capacity_sigma_ah: Floats
+    leak_a: Floats
+    """How much faster than the string's typical cell this one drains itself."""
+    leak_sigma_a: Floats
+    current_offset_a: Floats
+    """What the current sensor reads at no current."""
+
+
+def blank_estimates(time_s: Floats, cells: int) -> Estimates:
+    """Estimates that are all NaN, for a kernel to fill in."""
+    per_cell = (np.full((len(time_s), cells), np.nan) for _ in fields(Estimates)[1:-1])
+    return Estimates(time_s, *per_cell, np.full(len(time_s), np.nan))  # type: ignore[call-arg]
+
+
+class Estimator(ABC):
+    """The state of every cell of one string. Pure: no I/O and no clock.
+
+    The results do not depend on how the rows are cut into batches, nor on which are kept. A cell is
+    NaN until it has been read. With no `initial_soc`, its SOC starts from that first voltage.
+    """
+
+    TUNING: ClassVar[Mapping[str, float]] = {}
+    """The settings that `[packs.tuning]` can change, with their defaults."""
+
+    def __init__(
+        self, model: CellModel, cells: int, initial_soc: float | None, tuning: Mapping[str, float]
+    ) -> None:
+        self.model, self.cells, self.initial_soc = model, cells, initial_soc
+        self.tuning = {**self.TUNING, **tuning}
+
+    @abstractmethod
+    def run(self, readings: Readings, keep: Ints) -> Estimates:
+        """Take in every row, and return the estimates after the rows `keep`, which are in order."""
+
+    @abstractmethod
+    def latest(self) -> Estimates:
+        """The estimates after the last row, as one time. It changes nothing."""
+
+    @abstractmethod
+    def save(self) -> Saved:
+        """A copy of all that has been learned."""
+
+    @abstractmethod
+    def restore(self, saved: Saved, gap_s: float) -> None:
+        """Resume from `save`, with the next row `gap_s` after the last, whatever its own time says.
+
+        No current was measured during the gap.
+        """
+
+    @abstractmethod
+    def reset_cell(self, index: int) -> None:
+        """Forget one cell, counted from 0, because it was replaced."""

@@ -1,0 +1,1 @@
+"""Judging a pack: screening readings, diagnosis, the life of alerts, and pack figures."""

@@ -1,0 +1,85 @@
+"""How kernels are compiled, and where the machine code is kept."""
+
+import hashlib
+import os
+import sys
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from types import ModuleType
+from typing import Any, TypeVar, cast
+
+import numba
+import platformdirs
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Of the fast-math flags, "nnan" and "ninf" would delete the tests for a missing reading.
+_OPTIONS = {"error_model": "numpy", "nogil": True, "fastmath": {"contract", "arcp", "nsz"}}
+_spare_folders: list[Path] = []
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first call, without the GIL, and keep the result on disk."""
+    return _compile(function, _OPTIONS)
+
+
+def summing_kernel(function: Function) -> Function:
+    """A `kernel` that may reorder additions, which a sum over cells needs in order to vectorise."""
+    return _compile(function, _OPTIONS | {"fastmath": {"contract", "arcp", "nsz", "reassoc"}})
+
+
+def inline(function: Function) -> Function:
+    """A small helper of kernels, merged into each caller so that it does not stop vectorisation."""
+    return cast(Function, numba.njit(function, forceinline=True, **_OPTIONS))
+
+
+def cache_in(folder: Path) -> None:
+    """Offer a folder for kernels defined from now on, in case the user's cache cannot be written."""
+    _spare_folders.append(folder)
+    _cache_root.cache_clear()
+
+
+def _compile(function: Function, options: dict[str, Any]) -> Function:
+    root = _cache_root()
+    if root is None:
+        return cast(Function, numba.njit(function, **options))
+    # numba notices a change to a kernel's own file but not to the helpers and constants it imports,
+    # and would run stale code after an upgrade. So the folder is named after all of those files.
+    usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(root / _fingerprint(function.__module__))
+    try:
+        return cast(Function, numba.njit(function, cache=True, **options))
+    finally:
+        numba.config.CACHE_DIR = usual
+
+
+@cache
+def _cache_root() -> Path | None:
+    chosen = [Path(numba.config.CACHE_DIR)] if numba.config.CACHE_DIR else []
+    for folder in (*chosen, platformdirs.user_cache_path("packwatch") / "kernels", *_spare_folders):
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError:
+            continue
+        if os.access(folder, os.W_OK):
+            return folder
+    return None
+
+
+@cache
+def _fingerprint(module_name: str) -> str:
+    digest = hashlib.sha256()
+    for name in sorted(_imported_by(module_name, set())):
+        digest.update(Path(sys.modules[name].__file__ or "").read_bytes())
+    return digest.hexdigest()[:16]
+
+
+def _imported_by(module_name: str, found: set[str]) -> set[str]:
+    """The module, and those of this package that its functions, classes and modules come from."""
+    found.add(module_name)
+    for value in list(vars(sys.modules[module_name]).values()):
+        home = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", None)
+        is_package = isinstance(home, str) and hasattr(sys.modules.get(home), "__path__")
+        if isinstance(home, str) and home.startswith("packwatch.") and not is_package and home not in found:
+            _imported_by(home, found)
+    return found

@@ -1,0 +1,1 @@
+"""Buses, log files and tables: everything that data comes from."""
