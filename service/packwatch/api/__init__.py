@@ -1,0 +1,1 @@
+"""REST, WebSocket, metrics and the dashboard, over any `Backend`."""

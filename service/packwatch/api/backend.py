@@ -1,0 +1,65 @@
+"""What the server needs of the process that it runs in: the daemon, or a reader of a shared database."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Protocol
+
+from packwatch.board import Board
+from packwatch.state import Alert
+
+if TYPE_CHECKING:
+    from packwatch.storage.reader import Reader
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class PackCounters:
+    """How one pack's input is doing. Counts are since the start of the run."""
+
+    bus_up: bool
+    bus_reopens: int = 0
+    frames_queued: int = 0
+    """Received and waiting to be decoded."""
+    frames_lost: int = 0
+    """Dropped because that queue was full."""
+    lag_s: float | None = None
+    """From the arrival of the last batch's oldest frame until its state was posted."""
+    counts: Mapping[str, int] = field(default_factory=dict)
+    """As `Decoder.counts`: "rejected_<reason>" counts readings, and any other but "frames" skipped frames."""
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Counters:
+    """The figures for `/metrics` that are in no pack's state."""
+
+    packs: Mapping[str, PackCounters] = field(default_factory=dict)
+    database_up: bool
+    samples_queued: int = 0
+    samples_written: int = 0
+    samples_lost: int = 0
+    spool_bytes: int = 0
+    task_restarts: int = 0
+    notifications_pending: int = 0
+
+
+class Backend(Protocol):
+    """Every method is called on the event loop, and must not block it."""
+
+    @property
+    def board(self) -> Board: ...
+
+    @property
+    def reader(self) -> "Reader": ...
+
+    def problems(self) -> list[str]:
+        """Why the process is not ready, a sentence each, with no secret in it. Empty when it is."""
+
+    def alerts(self) -> list[Alert]:
+        """Those in memory: open, and recently cleared. They win over stored ones with the same id."""
+
+    def acknowledge(self, alert_id: str) -> Alert | None:
+        """The alert as acknowledged, or None if it is not in memory. The first acknowledgement stands."""
+
+    async def reset_cell(self, pack: str, cell: int) -> None:
+        """Forget what was learned of a cell, numbered from 1, that exists. InputError if it cannot be done."""
+
+    def counters(self) -> Counters: ...
