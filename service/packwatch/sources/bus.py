@@ -1,0 +1,109 @@
+"""A live CAN bus, read on a thread of its own and reopened whenever it fails."""
+
+import logging
+import threading
+import time
+from collections import deque
+from contextlib import suppress
+
+import can
+
+from packwatch.errors import InputError, suggest
+from packwatch.sources.clock import FrameClock, SimulatedClock
+from packwatch.sources.frames import Frames
+from packwatch.sources.settings import SourceSettings
+
+log = logging.getLogger(__name__)
+
+MAX_WAITING = 200_000
+"""Frames kept for a busy consumer: 25 s of a saturated bus."""
+SILENCE_S = 10.0
+"""A bus this quiet is reopened, since an adapter that is unplugged or bus-off often just falls silent."""
+_FIRST_RETRY_S, _LAST_RETRY_S = 0.5, 10.0
+
+
+def open_bus(settings: SourceSettings) -> can.BusABC:
+    if settings.interface not in can.VALID_INTERFACES:
+        known = suggest(str(settings.interface), sorted(can.VALID_INTERFACES))
+        raise InputError(f"source.interface: python-can has no interface {settings.interface!r}. {known}")
+    try:
+        return can.Bus(settings.channel, settings.interface, ignore_config=True, **settings.options)  # type: ignore[arg-type]
+    except Exception as error:  # Each driver has exceptions of its own.
+        raise InputError(
+            f"Cannot open the bus {settings}: {str(error).rstrip('.') or type(error).__name__}. "
+            "Check that the adapter is plugged in and up, and the channel and options in [packs.source]."
+        ) from error
+
+
+class BusReader:
+    def __init__(self, settings: SourceSettings) -> None:
+        self.settings = settings
+        self.clock = FrameClock() if settings.speed == 1 else SimulatedClock(settings.speed)
+        self.problem: str | None = f"the bus {settings} is not open yet"
+        self.dropped = 0
+        self._bus: can.BusABC | None = None
+        self._waiting: deque[can.Message] = deque()
+        self._stop = threading.Event()
+        self._thread = threading.Thread(target=self._keep_reading, name=f"bus {settings}", daemon=True)
+
+    def start(self) -> None:
+        """Begin to read. A bus that cannot be opened is tried again, unless no retry could mend it."""
+        if self.settings.interface not in can.VALID_INTERFACES:
+            open_bus(self.settings)
+        self._thread.start()
+
+    def take(self) -> Frames:
+        """The frames that have arrived since the last call."""
+        return Frames.from_messages([self._waiting.popleft() for _ in range(len(self._waiting))])
+
+    def send(self, message: can.Message) -> None:
+        """Send if that can be done at once. A request that is lost is made again in the next round."""
+        if bus := self._bus:
+            with suppress(can.CanError, OSError):
+                bus.send(message, timeout=0)
+
+    def stop(self) -> None:
+        self._stop.set()
+        if self._thread.is_alive():
+            self._thread.join(1)  # A driver that hangs must not hold up the exit.
+
+    def _keep_reading(self) -> None:
+        retry_s = _FIRST_RETRY_S
+        while not self._stop.is_set():
+            try:
+                with open_bus(self.settings) as self._bus:
+                    self._read(self._bus)
+                problem = f"the bus {self.settings} is silent. Check the wiring, the bit rate and the BMS"
+            except InputError as error:
+                problem = str(error).rstrip(".")
+            except Exception as error:
+                problem = f"the bus {self.settings} failed: {error}"
+            self._bus = None
+            if self._stop.is_set():
+                return
+            retry_s = _FIRST_RETRY_S if self.problem is None else min(2 * retry_s, _LAST_RETRY_S)
+            if problem != self.problem:
+                log.warning("%s. Trying again until it works.", problem[0].upper() + problem[1:])
+            self.problem = problem
+            # An open bus misses nothing, so a silent one is reopened at once.
+            self._stop.wait(0 if "is silent" in problem else retry_s)
+
+    def _read(self, bus: can.BusABC) -> None:
+        """Read until the bus has been silent for too long. Error frames alone count as silence."""
+        heard_at = time.monotonic()
+        while not self._stop.is_set():
+            message = bus.recv(0.2)
+            now = time.monotonic()
+            if message is not None:
+                message.timestamp = self.clock.stamp(message.timestamp, now)
+                if len(self._waiting) < MAX_WAITING:
+                    self._waiting.append(message)
+                else:
+                    self.dropped += 1
+            if message is not None and not message.is_error_frame:
+                heard_at = now
+                if self.problem is not None:
+                    log.info("Reading %s", self.settings)
+                    self.problem = None
+            elif now - heard_at > SILENCE_S:
+                return
