@@ -1,0 +1,230 @@
+"""The layout that lets a filter for each cell compile to packed arithmetic, and what all such filters do.
+
+Cells lie in blocks of `WIDTH`. A block is one record whose fields are arrays of that width, so the
+compiler knows every offset, sees that the fields cannot overlap, and vectorises a plain loop over the
+cells. Look-ups in tables, which it would not vectorise, are loops of their own. A block takes in a whole
+batch of rows before the next block starts, and so stays in the first-level cache.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from packwatch.arrays import Floats, Ints
+from packwatch.cell.model import GRID
+from packwatch.estimators.circuit import KELVIN, REFERENCE_K
+from packwatch.estimators.steps import UNKNOWN_SOC_VAR, UNSETTLED_C_RATE, Record
+from packwatch.jit import inline, kernel
+
+WIDTH = 64
+NEVER_S = 1e12
+COLDEST_C, HOTTEST_C = -60.0, 120.0
+# A reading further than this many sigmas from its prediction makes the filter doubt its SOC.
+SURPRISE_SIGMAS = 4.0
+SURPRISE_VAR_PER_S = 0.1**2 / 600
+
+_PER_CELL = (
+    "soc",
+    "soc_var",
+    "age_s",  # since the cell was last read; NEVER_S or more until it has been
+    "has_guess",
+    "voltage_v",  # this row's reading, or 0
+    "is_read",
+    "interval_s",  # between this row's reading and the cell's one before, or 0
+    "noise_var",  # of a lone reading about its prediction
+    "precision",  # the inverse variance that this row's reading counts with, or 0
+    "ocv_v",
+    "slope_v",
+    # The model at the cell's SOC and temperature, looked up every few seconds.
+    "model_r0_ohm",
+    "model_r1_ohm",
+    "model_r2_ohm",
+    "hysteresis_v",
+    "error_v",
+)
+
+
+def block_type(per_cell: Sequence[str], shared: Sequence[str] = ()) -> np.dtype[np.void]:
+    """A block with a method's own fields: those that each cell has, and those that its cells share."""
+    fields = [(name, "f8", (WIDTH,)) for name in (*_PER_CELL, *per_cell)]
+    fields += [("first", "i8", ()), ("count", "i8", ()), *((name, "f8", ()) for name in shared)]
+    return np.dtype([*fields, ("padding", "f8", (8 - (2 + len(shared)) % 8,))], align=True)
+
+
+class Noise(NamedTuple):
+    """What makes a reading differ from its prediction, besides the error of the model's fit."""
+
+    sensor_var: float
+    resistance_doubt: float
+    """The share of the voltage across the resistances that the circuit may get wrong."""
+    correlation_s: float
+    unknown_current_a: float
+
+    @classmethod
+    def of(
+        cls, sensor_v: float, resistance_doubt: float, correlation_s: float, capacity_ah: float
+    ) -> "Noise":
+        return cls(sensor_v**2, resistance_doubt, correlation_s, UNSETTLED_C_RATE * capacity_ah)
+
+
+class Batch(NamedTuple):
+    """The input and output of a method's kernel."""
+
+    steps: Record
+    voltage_v: Floats
+    temperature_c: Floats
+    lines: Record
+    points: Record
+    noise: Noise
+    stops: Ints
+    """Rows `stops[k]` up to `stops[k + 1]` come before the k-th time of `out`, if it has that many."""
+    out: Floats
+    """(quantities, times, cells)"""
+
+
+@inline
+def take_row(cells: Record, batch: Batch, row: int) -> int:
+    """Bring a row's voltages into the block, with their precision. Returns how many cells were read.
+
+    The model's error lasts far longer than a step, so readings in quick succession are not independent.
+    Each counts for the share of the correlation time that has passed since the one before, which makes
+    the filter behave alike at any rate of sampling.
+    """
+    step, noise = batch.steps[row], batch.noise
+    voltage_v = batch.voltage_v[row, cells.first :]
+    dt_s, read, new = step.dt_s, 0, 0
+    for j in range(cells.count):
+        is_read = abs(voltage_v[j]) < math.inf
+        cells.voltage_v[j] = voltage_v[j] if is_read else 0.0
+        cells.is_read[j] = is_read
+        read += is_read
+        new += is_read & (cells.age_s[j] >= NEVER_S)
+    if new:
+        _start(cells, step, batch.temperature_c[row], batch.voltage_v.shape[1], batch.lines, batch.points)
+    elif step.refreshed_s == 0 and dt_s > 0:
+        _refresh(cells, batch.temperature_c[row], batch.voltage_v.shape[1], batch.points)
+
+    doubt_a = noise.resistance_doubt * step.current_a if step.has_current else noise.unknown_current_a
+    hysteresis_doubt, unsettled_a = step.hysteresis_doubt, step.unsettled_a
+    for j in range(cells.count):
+        polarisation_ohm = cells.model_r1_ohm[j] + cells.model_r2_ohm[j]
+        variance = (
+            noise.sensor_var
+            + square(cells.error_v[j])
+            + square(doubt_a * (cells.model_r0_ohm[j] + polarisation_ohm))
+            + square(unsettled_a * polarisation_ohm)
+            + square(hysteresis_doubt * cells.hysteresis_v[j])
+        )
+        age_s = cells.age_s[j] + dt_s
+        interval_s = age_s * cells.is_read[j]
+        cells.age_s[j], cells.interval_s[j], cells.noise_var[j] = age_s - interval_s, interval_s, variance
+        cells.precision[j] = interval_s / ((interval_s + noise.correlation_s) * variance)
+    return read
+
+
+@inline
+def look_up_ocv(cells: Record, lines: Record) -> None:
+    """The open-circuit voltage and its slope at each cell's SOC."""
+    for j in range(cells.count):
+        line = lines[interval_of(cells.soc[j])]
+        cells.ocv_v[j], cells.slope_v[j] = line.intercept_v + line.slope_v * cells.soc[j], line.slope_v
+
+
+@inline
+def ocv_at(lines: Record, soc: float) -> float:
+    """The curve goes on in a straight line past its ends, where sigma points may lie."""
+    line = lines[interval_of(soc)]
+    return line.intercept_v + line.slope_v * soc  # type: ignore[no-any-return]
+
+
+@inline
+def soc_at(lines: Record, ocv_v: float) -> float:
+    """The inverse of the curve, within 0..1."""
+    low, width = 0, (GRID - 1) // 2
+    while width:
+        line = lines[low + width]
+        low += width * (line.intercept_v + line.slope_v * (low + width) / (GRID - 1) <= ocv_v)
+        width //= 2
+    return clip((ocv_v - lines[low].intercept_v) / lines[low].slope_v, 0.0, 1.0)
+
+
+@inline
+def interval_of(soc: float) -> np.uint64:
+    return np.uint64(np.int64(clip(soc * (GRID - 1), 0.0, GRID - 2.0)))
+
+
+@inline
+def surprise_var(cells: Record, j: int, innovation: float, predicted_var: float) -> float:
+    """What to add to the variance of SOC after a reading, so that a filter sure of a wrong SOC recovers.
+
+    It grows with time, so one wild reading changes little and a lasting disagreement wins.
+    """
+    is_far = square(innovation) > SURPRISE_SIGMAS**2 * (predicted_var + cells.noise_var[j])
+    return SURPRISE_VAR_PER_S * min(cells.interval_s[j], 60.0) if is_far else 0.0  # type: ignore[no-any-return]
+
+
+@inline
+def report(cells: Record, out: Floats, slot: int, values: tuple[Floats, ...]) -> None:
+    """Copy a block's values to one time of the output, with NaN for a cell that was never read."""
+    if slot < out.shape[1]:
+        for quantity in range(len(values)):
+            source, target = values[quantity], out[quantity, slot, cells.first :]
+            for j in range(cells.count):
+                target[j] = source[j] if cells.age_s[j] < NEVER_S else math.nan
+
+
+@inline
+def square(value: float) -> float:
+    return value * value
+
+
+@inline
+def clip(value: float, low: float, high: float) -> float:
+    """NaN gives `low`, so the result is always safe as an index."""
+    value = value if value > low else low
+    return value if value < high else high
+
+
+@kernel
+def _refresh(cells: Record, temperature_c: Floats, string_cells: int, points: Record) -> None:
+    """Look up what changes slowly with SOC and temperature. A silent sensor counts as the mean of the rest."""
+    total_c, heard = 0.0, 0
+    for value in temperature_c:
+        if COLDEST_C <= value <= HOTTEST_C:
+            total_c, heard = total_c + value, heard + 1
+    for j in range(cells.count):
+        position = clip(cells.soc[j], 0.0, 1.0) * (GRID - 1)
+        index = interval_of(cells.soc[j])
+        below, above, share = points[index], points[index + np.uint64(1)], position - index
+        cells.model_r0_ohm[j] = _between(below.resistance_ohm[0], above.resistance_ohm[0], share)
+        cells.model_r1_ohm[j] = _between(below.resistance_ohm[1], above.resistance_ohm[1], share)
+        cells.model_r2_ohm[j] = _between(below.resistance_ohm[2], above.resistance_ohm[2], share)
+        cells.hysteresis_v[j] = _between(below.hysteresis_v, above.hysteresis_v, share)
+        cells.error_v[j] = _between(below.error_v, above.error_v, share)
+        if heard:
+            own_c = temperature_c[(cells.first + j) * len(temperature_c) // string_cells]
+            own_c = own_c if COLDEST_C <= own_c <= HOTTEST_C else total_c / heard
+            coldness = 1 / (own_c + KELVIN) - 1 / REFERENCE_K
+            cells.model_r0_ohm[j] *= math.exp(below.activation_k[0] * coldness)
+            cells.model_r1_ohm[j] *= math.exp(below.activation_k[1] * coldness)
+            cells.model_r2_ohm[j] *= math.exp(below.activation_k[2] * coldness)
+
+
+@inline
+def _between(below: float, above: float, share: float) -> float:
+    return below + share * (above - below)
+
+
+@kernel
+def _start(
+    cells: Record, step: Record, temperature_c: Floats, string_cells: int, lines: Record, points: Record
+) -> None:
+    """Give the cells that are read for the first time, and have no guess, the SOC of their voltage."""
+    for _ in range(3):  # The resistance depends on the SOC that is being sought.
+        _refresh(cells, temperature_c, string_cells, points)
+        for j in range(cells.count):
+            if cells.is_read[j] and cells.age_s[j] >= NEVER_S and not cells.has_guess[j]:
+                drop_v = cells.model_r0_ohm[j] * step.current_a + cells.hysteresis_v[j] * step.hysteresis
+                cells.soc[j], cells.soc_var[j] = soc_at(lines, cells.voltage_v[j] - drop_v), UNKNOWN_SOC_VAR
