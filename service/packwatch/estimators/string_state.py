@@ -1,0 +1,211 @@
+"""What the string filter knows and what it assumes, as two records that its kernels read by name."""
+
+from dataclasses import asdict, dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from packwatch.cell.model import BRANCHES, GRID, CellModel
+
+Record = Any
+"""One element of a structured array. Kernels take it by pointer and read its fields as attributes."""
+
+HYPOTHESES = 24
+KNOTS = 11
+
+# The state of one hypothesis, at the start of the open window.
+SOC = 0
+OFFSET = 1  # of the current sensor, as a C-rate
+INVERSE_CAPACITY = 2  # the model's capacity over the cell's
+SCALE = 3  # R0 and each branch's resistance, over the model's
+BRANCH_V = SCALE + 1 + BRANCHES
+HYSTERESIS = BRANCH_V + BRANCHES
+FINE_ERROR = HYSTERESIS + 1  # model error that is forgotten as the SOC moves on, in sigmas
+LOAD_ERROR = FINE_ERROR + 1  # model error as a share of the overpotential
+CURVE = LOAD_ERROR + 1  # lasting error of the OCV curve at each knot, in sigmas
+STATES = CURVE + KNOTS
+
+# The terms that a row's voltage is linear in. They count from the start of the window, and are the
+# same for every hypothesis.
+ONE = 0
+CHARGE = 1  # over the model's capacity
+HOURS = 2  # for which the current was measured
+DRIVE = 3  # the current, then each branch's response to it, times the resistance's temperature factor
+BRANCH_KEPT = DRIVE + 1 + BRANCHES  # the share left of each branch's voltage
+HYSTERESIS_KEPT = BRANCH_KEPT + BRANCHES
+HYSTERESIS_DRIVEN = HYSTERESIS_KEPT + 1
+VOLTAGE = HYSTERESIS_DRIVEN + 1
+TERMS = VOLTAGE + 1
+
+# The columns of the model's table.
+OCV = 0
+HALF_GAP = 1
+CURVE_SIGMA = 2
+FINE_SIGMA = 3
+OHM = 4
+COLUMNS = OHM + 1 + BRANCHES
+
+
+@dataclass(frozen=True, kw_only=True)
+class Doubts:
+    """How far the model and the sensors are trusted. Each is one sigma, unless it is a time or a span."""
+
+    offset_c: float = 0.01
+    """The current sensor's offset as a C-rate."""
+    offset_drift_c: float = 0.001
+    """Its change in a day."""
+    capacity: float = 0.02
+    ageing: float = 0.005
+    """The change of capacity in one full discharge."""
+    counting: float = 0.002
+    """The error of counting one full discharge, beyond that of offset and capacity."""
+    resistance: float = 0.15
+    """What all resistances share, as a share of the model's."""
+    resistance_each: float = 0.1
+    resistance_drift: float = 0.1
+    """The change of each in one full discharge."""
+    branch: float = 0.1
+    """The error that a branch's voltage gathers, as a share of it."""
+    branch_start_c: float = 0.5
+    """The C-rate that may have polarised the cell before it was first seen."""
+    hysteresis: float = 0.3
+    curve: float = 0.5
+    """The lasting error of the OCV curve, over the model's `error_v`."""
+    curve_soc: float = 0.002
+    """The same along the SOC axis."""
+    curve_span: float = 0.3
+    fine: float = 0.5
+    """The passing error of the model, over its `error_v`."""
+    fine_soc: float = 0.002
+    fine_span: float = 0.05
+    fine_s: float = 20_000.0
+    load: float = 0.1
+    """The passing error of the overpotential, as a share of it."""
+    load_s: float = 100.0
+    noise: float = 0.3
+    """The error of one window's mean voltage, over the model's `error_v`."""
+    noise_load: float = 0.05
+    noise_step: float = 0.1
+    """The error of one window's response to changes of current, as a share of it."""
+    floor: float = 0.002
+    """The error of SOC that no voltage reveals: that of the scale on which the model was made."""
+
+
+FITTED = Doubts()
+GENERIC = replace(
+    FITTED,
+    capacity=0.1,
+    resistance=1.5,
+    resistance_each=0.7,
+    resistance_drift=0.3,
+    curve=1.0,
+    curve_soc=0.02,
+    fine_soc=0.005,
+    floor=0.01,
+)
+
+_PUBLISHED = [
+    ("started", "i8"),  # 0 until a voltage has been read; the fields below mean nothing until then
+    ("soc", "f8"),
+    ("soc_sigma", "f8"),
+    ("soc_step", "f8"),  # what the last row's charge added, without any correction
+    ("current_a", "f8"),  # less the sensor's offset; 0 if not known
+    ("voltage_v", "f8"),  # predicted: the OCV, hysteresis, R0's drop, polarisation and model error
+    ("ocv_v", "f8"),
+    ("slope_v", "f8"),  # of the OCV against SOC
+    ("hysteresis", "f8"),  # from -1 after a discharge to 1 after a charge
+    ("polarisation_v", "f8"),
+    ("model_error_v", "f8"),
+    ("r0_ohm", "f8"),  # at the present SOC and temperature
+    ("r0_sigma_ohm", "f8"),
+    ("branch_ohm", "f8", (BRANCHES,)),
+    ("branch_a", "f8", (BRANCHES,)),  # the current, low-passed with each branch's time constant
+    ("capacity_ah", "f8"),
+    ("capacity_sigma_ah", "f8"),
+    ("offset_a", "f8"),
+    ("offset_sigma_a", "f8"),
+]
+_WINDOW = [
+    ("terms", "f8", (TERMS,)),  # at the last row
+    ("sums", "f8", (TERMS,)),  # over the rows that have a voltage
+    ("products", "f8", (TERMS,)),  # the same, each times the row's current
+    ("window_s", "f8"),
+    ("throughput", "f8"),  # charge in either direction, over the model's capacity
+    ("blind_s", "f8"),  # time in the window for which the current is not known
+    ("blind_rows", "f8"),  # voltages in the window that were read at an unknown current
+    ("age_s", "f8"),  # since the start or the last gap
+    ("step_s", "f8"),  # the time step that `decay` is for
+    ("decay", "f8", (BRANCHES,)),
+    ("temperature_c", "f8"),  # the one that `warmth` is for
+    ("warmth", "f8", (1 + BRANCHES,)),  # each resistance over that at the reference temperature
+]
+_MIXTURE = [
+    ("count", "i8"),
+    ("weight", "f8", (HYPOTHESES,)),
+    ("mean", "f8", (HYPOTHESES, STATES)),
+    ("covariance", "f8", (HYPOTHESES, STATES, STATES)),
+    ("blend", "f8", (STATES,)),  # the weighted mean of the hypotheses
+    ("blend_ohm", "f8", (1 + BRANCHES,)),  # the resistances that they give, at the reference temperature
+    ("blend_half_gap_v", "f8"),
+    ("surprise", "f8"),  # a running mean of the squared innovation over its variance
+    ("unseen", "f8"),  # the SOC that an unknown current's overpotential may hide
+]
+_SCRATCH = [
+    ("level", "f8", (TERMS,)),
+    ("contrast", "f8", (TERMS,)),
+    ("jacobian", "f8", (STATES,)),
+    ("cross", "f8", (STATES,)),
+]
+STRING = np.dtype(_PUBLISHED + _WINDOW + _MIXTURE + _SCRATCH, align=True)
+
+CELL = np.dtype(
+    [
+        ("table", "f8", (GRID, COLUMNS)),
+        ("tau_s", "f8", (BRANCHES,)),
+        ("activation_k", "f8", (1 + BRANCHES,)),
+        ("capacity_ah", "f8"),
+        ("hysteresis_rate", "f8"),
+        ("charge_efficiency", "f8"),
+        ("discharge_efficiency", "f8"),
+        ("guess", "f8"),  # of the first SOC, or NaN
+        ("prior", "f8", (STATES, STATES)),
+        ("doubt", [(field.name, "f8") for field in fields(Doubts)]),
+    ],
+    align=True,
+)
+
+
+def cell_record(model: CellModel, doubt: Doubts, initial_soc: float | None) -> NDArray[np.void]:
+    """The model and the doubts about it, as an array of one `CELL`."""
+    cell = np.zeros(1, CELL)
+    slope_v = np.gradient(model.ocv_v) * (GRID - 1)
+    table = cell["table"][0]
+    table[:, OCV] = model.ocv_v
+    table[:, HALF_GAP] = model.hysteresis_v
+    # A fit to noise-free data says nothing of the sensor that reads the pack.
+    error_v = np.hypot(model.error_v, 3e-4 * model.ocv_v[GRID // 2])
+    table[:, CURVE_SIGMA] = np.hypot(doubt.curve * error_v, doubt.curve_soc * slope_v)
+    table[:, FINE_SIGMA] = np.hypot(doubt.fine * error_v, doubt.fine_soc * slope_v)
+    table[:, OHM:] = model.resistance_ohm.T
+    for name in ("tau_s", "activation_k", "capacity_ah", "hysteresis_rate"):
+        cell[name] = getattr(model, name)
+    cell["charge_efficiency"] = model.charge_efficiency
+    cell["discharge_efficiency"] = model.discharge_efficiency
+    cell["guess"] = np.nan if initial_soc is None else initial_soc
+    cell["prior"] = _prior(doubt)
+    for name, value in asdict(doubt).items():
+        cell["doubt"][name] = value
+    return cell
+
+
+def _prior(doubt: Doubts) -> NDArray[np.float64]:
+    """The covariance of what lasts, before any reading."""
+    prior = np.zeros((STATES, STATES))
+    prior[OFFSET, OFFSET] = doubt.offset_c**2
+    prior[INVERSE_CAPACITY, INVERSE_CAPACITY] = doubt.capacity**2
+    scales = slice(SCALE, BRANCH_V)
+    prior[scales, scales] = doubt.resistance**2 + doubt.resistance_each**2 * np.eye(1 + BRANCHES)
+    knots = np.linspace(0, 1, KNOTS)
+    prior[CURVE:, CURVE:] = np.exp(-np.abs(knots - knots[:, None]) / doubt.curve_span)
+    return prior
