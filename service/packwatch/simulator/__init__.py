@@ -1,0 +1,1 @@
+"""A simulated pack with planted faults, as arrays or as CAN frames."""
