@@ -18,7 +18,9 @@ from packwatch.readings import Readings
 
 COUNTING = {"initial_soc_sigma": 0.2, "soc_drift_per_hour": 0.01}
 FILTERING = {**COUNTING, "voltage_sigma_v": 0.002, "resistance_doubt": 0.1, "correlation_s": 300.0}
+RESTING = {"rest_c_rate": 0.02}
 _RANGES = {
+    "rest_c_rate": (0.0, 1.0),
     "initial_soc_sigma": (1e-6, 1.0),
     "soc_drift_per_hour": (1e-6, 1.0),
     "voltage_sigma_v": (1e-6, 10.0),
@@ -48,7 +50,7 @@ class BlockEstimator(Estimator):
                 raise InputError(f"tuning.{key} is {value:g}. Give a number from {low:g} to {high:g}.")
         self.circuit = self._circuit()
         self._lines, self._points = self.circuit.lines(), self.circuit.points()
-        settings = {**FILTERING, **self.tuning}
+        settings = {**FILTERING, **RESTING, **self.tuning}
         if model.generic and "resistance_doubt" not in tuning:
             settings["resistance_doubt"] = _PRESET_RESISTANCE_DOUBT
         self._noise = Noise.of(
@@ -61,9 +63,10 @@ class BlockEstimator(Estimator):
             float(model.capacity_ah),
             float(model.charge_efficiency),
             float(model.discharge_efficiency),
-            float(model.hysteresis_rate),
+            self.circuit.hysteresis_rate,
             *self.circuit.tau_s,
             settings["soc_drift_per_hour"] ** 2 / 3600,
+            settings["rest_c_rate"] * model.capacity_ah,
         )
         self._last_step = first_step()
         self._gap_s: float | None = None
@@ -81,7 +84,7 @@ class BlockEstimator(Estimator):
     def _advance(self, batch: Batch) -> None:
         """Call the kernel."""
 
-    def _initial(self) -> Mapping[str, float]:
+    def _initial(self) -> Mapping[str, float | Floats]:
         """The method's own fields of a new cell, where they are not 0."""
         return {}
 
@@ -121,10 +124,10 @@ class BlockEstimator(Estimator):
         block, lane = divmod(range(self.cells)[index], WIDTH)
         new = self._new_cell(None)
         for name in self.BLOCK.names or ():
-            if self.BLOCK[name].shape == (WIDTH,):
-                self.blocks[name][block, lane] = new.get(name, 0.0)
+            if self.BLOCK[name].shape[-1:] == (WIDTH,):
+                self.blocks[name][block, ..., lane : lane + 1] = new.get(name, 0.0)
 
-    def _new_cell(self, guess: float | None) -> Mapping[str, float]:
+    def _new_cell(self, guess: float | None) -> Mapping[str, float | Floats]:
         return {
             "soc": 0.5 if guess is None else guess,
             "soc_var": UNKNOWN_SOC_VAR if guess is None else self.tuning["initial_soc_sigma"] ** 2,

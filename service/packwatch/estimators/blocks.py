@@ -13,13 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from packwatch.arrays import Floats, Ints
-from packwatch.cell.model import GRID
-from packwatch.estimators.circuit import KELVIN, REFERENCE_K
+from packwatch.cell.model import GRID, REFERENCE_C
 from packwatch.estimators.steps import UNKNOWN_SOC_VAR, UNSETTLED_C_RATE, Record
 from packwatch.jit import inline, kernel
 
 WIDTH = 64
 NEVER_S = 1e12
+KELVIN = 273.15
 COLDEST_C, HOTTEST_C = -60.0, 120.0
 # A reading further than this many sigmas from its prediction makes the filter doubt its SOC.
 SURPRISE_SIGMAS = 4.0
@@ -46,9 +46,12 @@ _PER_CELL = (
 )
 
 
-def block_type(per_cell: Sequence[str], shared: Sequence[str] = ()) -> np.dtype[np.void]:
-    """A block with a method's own fields: those that each cell has, and those that its cells share."""
-    fields = [(name, "f8", (WIDTH,)) for name in (*_PER_CELL, *per_cell)]
+def block_type(
+    per_cell: Sequence[str], shared: Sequence[str] = (), arrays: Sequence[tuple[str, tuple[int, ...]]] = ()
+) -> np.dtype[np.void]:
+    """A block with a method's own fields: a number for each cell, a number for all, or an array."""
+    shapes = [*((name, (WIDTH,)) for name in (*_PER_CELL, *per_cell)), *arrays]
+    fields: list[tuple[str, str, tuple[int, ...]]] = [(name, "f8", shape) for name, shape in shapes]
     fields += [("first", "i8", ()), ("count", "i8", ()), *((name, "f8", ()) for name in shared)]
     return np.dtype([*fields, ("padding", "f8", (8 - (2 + len(shared)) % 8,))], align=True)
 
@@ -122,6 +125,13 @@ def take_row(cells: Record, batch: Batch, row: int) -> int:
         cells.age_s[j], cells.interval_s[j], cells.noise_var[j] = age_s - interval_s, interval_s, variance
         cells.precision[j] = interval_s / ((interval_s + noise.correlation_s) * variance)
     return read
+
+
+@inline
+def count_charge(cells: Record, j: int, change: float, added_var: float) -> None:
+    """The prediction of SOC. Its variance stops growing once nothing is known."""
+    cells.soc[j] = clip(cells.soc[j] + change, 0.0, 1.0)
+    cells.soc_var[j] = min(cells.soc_var[j] + added_var, max(cells.soc_var[j], UNKNOWN_SOC_VAR))
 
 
 @inline
@@ -206,7 +216,7 @@ def _refresh(cells: Record, temperature_c: Floats, string_cells: int, points: Re
         if heard:
             own_c = temperature_c[(cells.first + j) * len(temperature_c) // string_cells]
             own_c = own_c if COLDEST_C <= own_c <= HOTTEST_C else total_c / heard
-            coldness = 1 / (own_c + KELVIN) - 1 / REFERENCE_K
+            coldness = 1 / (own_c + KELVIN) - 1 / (REFERENCE_C + KELVIN)
             cells.model_r0_ohm[j] *= math.exp(below.activation_k[0] * coldness)
             cells.model_r1_ohm[j] *= math.exp(below.activation_k[1] * coldness)
             cells.model_r2_ohm[j] *= math.exp(below.activation_k[2] * coldness)

@@ -5,15 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from packwatch.arrays import Floats
-from packwatch.cell.model import GRID, REFERENCE_C, CellModel
+from packwatch.cell.model import GRID, CellModel
 
-KELVIN = 273.15
 LINE = np.dtype([("intercept_v", "f8"), ("slope_v", "f8")], align=True)
 POINT = np.dtype(
     [("resistance_ohm", "f8", 3), ("activation_k", "f8", 3), ("hysteresis_v", "f8"), ("error_v", "f8")],
     align=True,
 )
-REFERENCE_K = REFERENCE_C + KELVIN
 # A preset's curve belongs to another cell: about 15 mV away from the user's, at 3.7 V.
 _PRESET_ERROR = 0.004
 
@@ -24,6 +22,7 @@ class Circuit:
 
     ocv_v: Floats
     hysteresis_v: Floats
+    hysteresis_rate: float
     error_v: Floats
     resistance_ohm: Floats
     """(3, GRID) R0, the fast branch and the slow branch, at the reference temperature."""
@@ -68,6 +67,7 @@ def reduce(model: CellModel, branches: int) -> Circuit:
     return Circuit(
         ocv_v=model.ocv_v,
         hysteresis_v=model.hysteresis_v,
+        hysteresis_rate=float(model.hysteresis_rate),
         error_v=np.maximum(model.error_v, _PRESET_ERROR * model.generic * model.ocv_v.mean()),
         resistance_ohm=resistance_ohm,
         activation_k=np.array([model.activation_k[g] @ s for g, s in zip(groups, shares, strict=True)]),

@@ -5,12 +5,13 @@ Electric Vehicles", master's thesis, Chalmers, 2018. The numbers of equations ar
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from packwatch.estimators.block_estimator import FILTERING, BlockEstimator
+from packwatch.estimators.block_estimator import FILTERING, RESTING, BlockEstimator
 from packwatch.estimators.blocks import (
     NEVER_S,
     Batch,
     block_type,
     clip,
+    count_charge,
     look_up_ocv,
     report,
     square,
@@ -26,7 +27,7 @@ from packwatch.estimators.dual_ekf_parameters import (
     update_capacity,
     update_r0,
 )
-from packwatch.estimators.steps import UNKNOWN_SOC_VAR, Record
+from packwatch.estimators.steps import Record
 from packwatch.jit import inline, kernel
 
 # How far the fast branch may be learned away from the model, as a factor.
@@ -47,13 +48,17 @@ class Settings(NamedTuple):
 class DualEkf(BlockEstimator):
     """A three-state EKF for each cell, beside estimators of R0, of the fast branch and of capacity."""
 
-    TUNING = FILTERING | {
-        "r0_forgetting": 0.99,
-        "r0_dead_zone_c_rate": 0.1,
-        "tau_step": 0.005,
-        "rest_s": 900.0,
-        "capacity_drift": 0.003,
-    }
+    TUNING = (
+        FILTERING
+        | RESTING
+        | {
+            "r0_forgetting": 0.99,
+            "r0_dead_zone_c_rate": 0.1,
+            "tau_step": 0.005,
+            "rest_s": 900.0,
+            "capacity_drift": 0.003,
+        }
+    )
     RANGES = {  # noqa: RUF012
         "r0_forgetting": (0.5, 1.0),
         "r0_dead_zone_c_rate": (1e-4, 1e3),
@@ -159,10 +164,9 @@ def _predict(cells: Record, step: Record, settings: Settings) -> None:
 
         cells.u1_v[j] = a1 * u1_v + span * cells.gain_scale[j] * drive_v
         cells.u2_v[j] = a2 * cells.u2_v[j] + (1 - a2) * cells.model_r2_ohm[j] * current_a
-        cells.soc[j] = clip(cells.soc[j] + charge_ah * cells.per_ah[j], 0.0, 1.0)
+        count_charge(cells, j, charge_ah * cells.per_ah[j], soc_var)
         cells.p11[j] = settings.branch_var + a1 * a1 * (cells.p11[j] - settings.branch_var)
         cells.p22[j] = settings.branch_var + a2 * a2 * (cells.p22[j] - settings.branch_var)
-        cells.soc_var[j] = min(cells.soc_var[j] + soc_var, max(cells.soc_var[j], UNKNOWN_SOC_VAR))
         cells.p12[j] *= a1 * a2
         cells.p13[j] *= a1
         cells.p23[j] *= a2

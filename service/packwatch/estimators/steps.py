@@ -13,7 +13,6 @@ Record = Any
 
 UNKNOWN_SOC_VAR = 0.3**2
 REFRESH_S = 10.0
-REST_C_RATE = 0.02
 # While no current is measured, it is taken to be this large, and to keep its direction this long.
 UNSEEN_C_RATE = 0.5
 UNSEEN_STEADY_S = 600.0
@@ -35,7 +34,6 @@ STEP = np.dtype(
         ("hysteresis", "f8"),  # from -1 on the discharge branch to 1 on the charge branch
         ("hysteresis_doubt", "f8"),  # how far that may be off, because its start was not seen
         ("unsettled_a", "f8"),  # likewise for the RC branches, as the current that would cause it
-        ("direction", "f8"),  # the sign of the last current that was not a rest
         ("rest_s", "f8"),
         ("refreshed_s", "f8"),  # since the slow tables were looked up; 0 asks for it now
     ],
@@ -50,9 +48,11 @@ class Plant(NamedTuple):
     charge_efficiency: float
     discharge_efficiency: float
     hysteresis_rate: float
+    """Infinite for a hysteresis that follows the sign of the current at once."""
     fast_tau_s: float
     slow_tau_s: float
     soc_var_per_s: float
+    rest_a: float
 
 
 def first_step() -> np.ndarray:
@@ -77,15 +77,17 @@ def fill_steps(steps: Record, plant: Plant, time_s: Floats, current_a: Floats, c
         step.soc_var = plant.soc_var_per_s * step.dt_s
         step.refreshed_s = (before.refreshed_s + step.dt_s) * (before.refreshed_s + step.dt_s < REFRESH_S)
 
-        is_rest = abs(step.current_a) <= REST_C_RATE * plant.capacity_ah
-        step.direction = before.direction if is_rest else math.copysign(1.0, step.current_a)
+        is_rest = abs(step.current_a) <= plant.rest_a
         unsettled_a = max(abs(step.current_a), UNSETTLED_C_RATE * plant.capacity_ah)
         if math.isfinite(charge_ah[row]):
             _count(step, before, plant, charge_ah[row])
-            is_rest &= abs(step.mean_current_a) <= REST_C_RATE * plant.capacity_ah
-            step.rest_s = (before.rest_s + step.dt_s) * is_rest
+            if is_rest and abs(step.mean_current_a) <= plant.rest_a:
+                step.rest_s = before.rest_s + step.dt_s
         else:
             _lose_count(step, before, plant, unsettled_a)
+        if math.isinf(plant.hysteresis_rate):
+            step.hysteresis = before.hysteresis if is_rest else math.copysign(1.0, step.current_a)
+            step.hysteresis_doubt = step.hysteresis == 0
         if is_first:
             step.unsettled_a = unsettled_a
 
