@@ -1,0 +1,169 @@
+"""The covariance and gains of a cell's deviation from its string. None of it depends on a reading.
+
+Series cells carry one current, so cells that are read together and sit near one SOC all need the
+same Kalman gain, and it is worked out once for all of them. With z and q the typical cell's SOC and
+counted change of SOC, a cell's deviations x follow
+
+    x[SOC] += x[SWING] * q - x[LEAK] * days
+    slope = x[R0] + x[POLARISATION] * (polarisation's slope against the ohmic drop)
+    level = curve(z + x[SOC]) - curve(z) + x[R0] * drop + x[POLARISATION] * polarisation + x[OFFSET]
+            + x[CURVE_ERROR] * curve doubt + x[LAG_ERROR] * lag doubt
+
+The last two states have unit variance, and stand for what the model gets wrong. The curve's error is
+renewed only as the string moves, so at one SOC a cell is compared with itself, and a leak shows
+however wrong the curve is. The lag's error is renewed with time, and its doubt fades after a load.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from packwatch.arrays import Floats
+from packwatch.jit import inline, kernel
+
+SOC, SWING, LEAK, R0, POLARISATION, OFFSET, CURVE_ERROR, LAG_ERROR = range(8)
+STATES = 8
+DAY_S = 86_400.0
+LAG_S = 900.0
+
+_PRIOR_SIGMA = (0.03, 0.06, 0.03, 0.3, 0.15, 1.5e-3, 1.0, 1.0)
+_CURVE_ERROR_SOC = 0.08
+# Random walks, as the sigma gained in a day and in a whole swing of SOC.
+_DRIFT_PER_DAY = (5e-4, 5e-4, 3e-3, 0.03, 0.03, 4e-4)
+_DRIFT_PER_SWING = (1e-3, 1.5e-3, 0.0, 0.03, 0.05, 0.0)
+
+GAIN = np.dtype(
+    [
+        ("covariance", np.float64, (STATES, STATES)),
+        ("cross", np.float64, STATES),  # covariance of the states with the measurement
+        ("variance", np.float64),  # of the innovation
+        ("soc_slope_v", np.float64),
+        ("curve_doubt_v", np.float64),
+        ("lag_doubt_v", np.float64),
+    ],
+    align=True,
+)
+
+STEP = np.dtype(
+    [
+        (name, np.float64)
+        for name in (
+            "days",
+            "moved",  # the counted change of SOC
+            "unseen",  # the variance of the change that was not counted
+            "rescaled",  # the relative change of the string's R0
+            "curve_kept",
+            "lag_kept",
+            "cell_scale",  # the cell's voltage over 4 V
+        )
+    ],
+    align=True,
+)
+"""What happened to the string from one window to the next."""
+
+
+@inline
+def set_step(step: Any, seconds: float, moved: float, shifted: float, unseen: float, rescaled: float) -> None:
+    """`shifted` is the change in the string's SOC, with its corrections."""
+    step.days, step.moved, step.unseen, step.rescaled = seconds / DAY_S, moved, unseen, rescaled
+    step.curve_kept = math.exp(-(abs(shifted) + math.sqrt(unseen)) / _CURVE_ERROR_SOC)
+    step.lag_kept = math.exp(-seconds / LAG_S)
+
+
+def prior_covariance(cell_scale: float) -> Floats:
+    """What is known of a cell that has not been read."""
+    sigma = np.array(_PRIOR_SIGMA)
+    sigma[OFFSET] *= cell_scale
+    return np.diag(sigma**2)
+
+
+@inline
+def copy_gain(source: Any, target: Any) -> None:
+    for one in range(STATES):
+        for other in range(STATES):
+            target.covariance[one, other] = source.covariance[one, other]
+
+
+@inline
+def alike(one: Any, other: Any) -> bool:
+    """Whether two covariances are near enough for their cells to share one."""
+    for state in range(STATES):
+        if not 0.8 < one.covariance[state, state] / other.covariance[state, state] < 1.25:
+            return False
+    return True
+
+
+@inline
+def predict_cell(x: Any, step: Any) -> None:
+    x[SOC] += x[SWING] * step.moved - x[LEAK] * step.days
+    x[CURVE_ERROR] *= step.curve_kept
+    x[LAG_ERROR] *= step.lag_kept
+
+
+@kernel
+def predict_gain(gain: Any, step: Any, swing: float, resistance: float) -> None:
+    """P = F P F' + Q, for a cell whose deviations in swing and resistance are of about that size."""
+    covariance = gain.covariance
+    for other in range(STATES):
+        covariance[SOC, other] += step.moved * covariance[SWING, other] - step.days * covariance[LEAK, other]
+        covariance[CURVE_ERROR, other] *= step.curve_kept
+        covariance[LAG_ERROR, other] *= step.lag_kept
+    for one in range(STATES):
+        covariance[one, SOC] += step.moved * covariance[one, SWING] - step.days * covariance[one, LEAK]
+        covariance[one, CURVE_ERROR] *= step.curve_kept
+        covariance[one, LAG_ERROR] *= step.lag_kept
+    for state in range(CURVE_ERROR):
+        drift = _DRIFT_PER_DAY[state] ** 2 * step.days + _DRIFT_PER_SWING[state] ** 2 * abs(step.moved)
+        covariance[state, state] += drift * step.cell_scale**2 if state == OFFSET else drift
+    covariance[SOC, SOC] += step.unseen * (swing**2 + covariance[SWING, SWING])
+    covariance[R0, R0] += (step.rescaled * resistance) ** 2
+    covariance[CURVE_ERROR, CURVE_ERROR] += 1 - step.curve_kept**2
+    covariance[LAG_ERROR, LAG_ERROR] += 1 - step.lag_kept**2
+
+
+@inline
+def expect_slope(gain: Any, follows: float, noise: float) -> None:
+    """P H' and H P H' + R for the slope, where the polarisation `follows` the drop by that much."""
+    cross = gain.cross
+    for other in range(STATES):
+        cross[other] = gain.covariance[R0, other] + follows * gain.covariance[POLARISATION, other]
+    gain.variance = cross[R0] + follows * cross[POLARISATION] + noise
+
+
+@inline
+def expect_level(gain: Any, drop_v: float, polarisation_v: float, noise: float) -> None:
+    """P H' and H P H' + R for the level."""
+    sensitivity = (
+        gain.soc_slope_v,
+        0.0,
+        0.0,
+        drop_v,
+        polarisation_v,
+        1.0,
+        gain.curve_doubt_v,
+        gain.lag_doubt_v,
+    )
+    gain.variance = noise
+    for one in range(STATES):
+        cross = 0.0
+        for other in range(STATES):
+            cross += gain.covariance[other, one] * sensitivity[other]
+        gain.cross[one] = cross
+        gain.variance += cross * sensitivity[one]
+
+
+@inline
+def correct_gain(gain: Any) -> None:
+    """P -= K H P."""
+    for one in range(STATES):
+        for other in range(STATES):
+            gain.covariance[one, other] -= gain.cross[one] * gain.cross[other] / gain.variance
+
+
+@inline
+def correct_cell(x: Any, gain: Any, innovation: float) -> None:
+    """x += K * innovation, which is all that a cell with the shared gain costs."""
+    weight = innovation / gain.variance
+    for state in range(STATES):
+        x[state] += gain.cross[state] * weight

@@ -1,0 +1,184 @@
+"""The slope of the string's real voltage curve, learned as charge flows.
+
+A cell that is a point of SOC behind its string reads lower by the slope of the curve. A preset can
+have that slope wrong several times over, and the error would pass for a difference in capacity or a
+leak. But the string shows the true slope whenever it moves, so a linear Kalman filter follows
+
+    rest voltage += model's change + sum of slope correction at each knot * SOC moved near that knot
+    voltage - model's overpotential = rest voltage + sum of coefficient * load term + noise
+
+where the load terms take up errors in the model's resistances and hysteresis. The filter's variance
+says where the curve is still in doubt.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from packwatch.cell.model import BRANCHES, GRID, SOC_GRID, CellModel
+from packwatch.jit import inline, kernel
+
+KNOTS = 34
+LOAD_TERMS = 2 + BRANCHES
+"""The C-rate, the same through each branch's time constant, and the hysteresis state."""
+_REST = KNOTS
+_LOAD = KNOTS + 1
+_STATES = _LOAD + LOAD_TERMS
+_LIKE_SLOPES_SOC = 0.04
+_FORGET_PER_SOC = 0.05
+_IDLE_C_RATE = 0.02
+
+CURVE = np.dtype(
+    [
+        ("ocv_v", np.float64, GRID),
+        ("hysteresis_v", np.float64, GRID),
+        ("voltage_v", np.float64, GRID),  # the corrected curve, on the present hysteresis branch
+        ("state", np.float64, _STATES),
+        ("covariance", np.float64, (_STATES, _STATES)),
+        ("prior_variance", np.float64, _STATES),
+        ("load", np.float64, LOAD_TERMS),
+        ("work", np.float64, _STATES),
+        ("mean_slope_v", np.float64),
+        ("least_doubt", np.float64),
+    ],
+    align=True,
+)
+
+
+def new_curve(model: CellModel) -> Any:
+    """An array of one `CURVE`, which trusts a fitted model far more than a preset."""
+    curves = np.zeros(1, CURVE)
+    curve = curves[0]
+    knots = np.linspace(0, 1, KNOTS)
+    slope_v = np.interp(knots, SOC_GRID, np.gradient(model.ocv_v, SOC_GRID))
+    mean_slope_v = np.ptp(np.interp([0.1, 0.9], SOC_GRID, model.ocv_v)) / 0.8
+    doubt = 0.5 if model.generic else 0.1
+    sigma_v = doubt * np.hypot(slope_v, mean_slope_v)
+    likeness = np.exp(-np.abs(knots[:, None] - knots) / _LIKE_SLOPES_SOC)
+    volts_per_c = model.resistance_at(0.5).sum() * model.capacity_ah
+    load_sigma_v = doubt * np.r_[np.full(1 + BRANCHES, volts_per_c), 2 * np.median(model.hysteresis_v)]
+    curve["prior_variance"] = np.r_[sigma_v, 1.0, load_sigma_v] ** 2
+    curve["covariance"] = np.diag(curve["prior_variance"])
+    curve["covariance"][:KNOTS, :KNOTS] = np.outer(sigma_v, sigma_v) * likeness
+    curve["ocv_v"] = curve["voltage_v"] = model.ocv_v
+    curve["hysteresis_v"] = model.hysteresis_v
+    curve["mean_slope_v"] = mean_slope_v
+    curve["least_doubt"] = 0.15 if model.generic else 0.07
+    return curves
+
+
+@inline
+def look_up(table: Any, soc: float) -> float:
+    """A table on the model's grid, continued in a straight line beyond its ends."""
+    place = soc * (GRID - 1)
+    below = np.uint64(min(max(place, 0.0), GRID - 2.0))
+    return table[below] + (place - below) * (table[below + np.uint64(1)] - table[below])  # type: ignore[no-any-return]
+
+
+@inline
+def slope_at(curve: Any, soc: float, reach: float) -> float:
+    """The mean slope within `reach` of an SOC."""
+    return (look_up(curve.voltage_v, soc + reach) - look_up(curve.voltage_v, soc - reach)) / (2 * reach)
+
+
+@inline
+def slope_doubt(curve: Any, soc: float, blur: float) -> float:
+    """The sigma of the slope at an SOC that is itself known only to within `blur`."""
+    knot = round(min(max(soc, 0.0), 1.0) * (KNOTS - 1))
+    here = slope_at(curve, soc, blur / 2)
+    above, below = slope_at(curve, soc + blur, blur / 2), slope_at(curve, soc - blur, blur / 2)
+    misplaced = ((above - here) ** 2 + (below - here) ** 2) / 4
+    floor = curve.least_doubt**2 * (here**2 + curve.mean_slope_v**2 / 4)
+    return math.sqrt(curve.covariance[knot, knot] + misplaced + floor)
+
+
+@kernel
+def soc_reading(curve: Any, voltage_v: float) -> float:
+    """Where the corrected curve has that voltage."""
+    low, high = 0.0, 1.0
+    for _ in range(12):
+        middle = (low + high) / 2
+        low, high = (middle, high) if look_up(curve.voltage_v, middle) < voltage_v else (low, middle)
+    return (low + high) / 2
+
+
+@kernel
+def learn_curve(
+    curve: Any,
+    soc: float,
+    moved: float,
+    unseen: bool,
+    rest_v: float,
+    overpotential_v: float,
+    hysteresis: float,
+) -> None:
+    """Take in one window, whose mean load terms are in `curve.load`, and redraw the curve.
+
+    The string has `moved` to `soc` since the window before, unless charge flowed `unseen`.
+    """
+    state, covariance = curve.state, curve.covariance
+    if unseen or abs(curve.load[0]) < _IDLE_C_RATE:
+        # What is counted at rest is the sensor's offset, and would teach that the curve is flat.
+        covariance[_REST, _REST] += 1.0 if unseen else (10 * curve.mean_slope_v * moved) ** 2
+    else:
+        _move(curve, soc, moved)
+    covariance[_REST, _REST] += (2e-4 * curve.mean_slope_v) ** 2
+    for term in range(_LOAD, _STATES):
+        covariance[term, term] += curve.prior_variance[term] * abs(moved) * 0.1
+
+    cross = curve.work
+    innovation_v = rest_v - state[_REST]
+    for other in range(_STATES):
+        cross[other] = covariance[_REST, other]
+    for term in range(LOAD_TERMS):
+        innovation_v -= curve.load[term] * state[_LOAD + term]
+        for other in range(_STATES):
+            cross[other] += curve.load[term] * covariance[_LOAD + term, other]
+    variance = cross[_REST] + (2e-3 * curve.mean_slope_v) ** 2 + (0.08 * overpotential_v) ** 2
+    for term in range(LOAD_TERMS):
+        variance += curve.load[term] * cross[_LOAD + term]
+    if innovation_v**2 > 25 * variance:
+        # No slope makes a jump: start again from the new level.
+        covariance[_REST, _REST] += innovation_v**2
+        state[_REST] += innovation_v
+    else:
+        for one in range(_STATES):
+            gain = cross[one] / variance
+            state[one] += gain * innovation_v
+            for other in range(_STATES):
+                covariance[one, other] -= gain * cross[other]
+    _redraw(curve, hysteresis)
+
+
+@inline
+def _move(curve: Any, soc: float, moved: float) -> None:
+    """Integrate the slope along the way, and forget a little there, since cells age."""
+    state, covariance = curve.state, curve.covariance
+    state[_REST] += look_up(curve.ocv_v, soc) - look_up(curve.ocv_v, soc - moved)
+    steps = 1 + int(min(abs(moved), 1.0) * 2 * KNOTS)
+    for step in range(steps):
+        place = min(max(soc - moved * (step + 0.5) / steps, 0.0), 1 - 1e-9) * (KNOTS - 1)
+        for knot in range(int(place), int(place) + 2):
+            share = (1 - abs(place - knot)) * moved / steps
+            covariance[knot, knot] += curve.prior_variance[knot] * abs(share) * KNOTS * _FORGET_PER_SOC
+            state[_REST] += share * state[knot]
+            for other in range(_STATES):
+                covariance[_REST, other] += share * covariance[knot, other]
+            covariance[_REST, _REST] += share * covariance[_REST, knot]
+    for other in range(_STATES):
+        covariance[other, _REST] = covariance[_REST, other]
+
+
+@inline
+def _redraw(curve: Any, hysteresis: float) -> None:
+    voltage_v = curve.voltage_v[0] = curve.ocv_v[0] + hysteresis * curve.hysteresis_v[0]
+    least_rise_v = 0.01 * curve.mean_slope_v / GRID
+    for point in range(1, GRID):
+        place = (point - 0.5) * ((KNOTS - 1) / (GRID - 1))
+        knot = int(place)
+        correction = curve.state[knot] + (place - knot) * (curve.state[knot + 1] - curve.state[knot])
+        rise_v = curve.ocv_v[point] - curve.ocv_v[point - 1] + correction / (GRID - 1)
+        rise_v += hysteresis * (curve.hysteresis_v[point] - curve.hysteresis_v[point - 1])
+        voltage_v += max(rise_v, least_rise_v)
+        curve.voltage_v[point] = voltage_v

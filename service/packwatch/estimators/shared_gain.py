@@ -1,0 +1,115 @@
+"""The default estimator: one rich filter for the string, and one shared gain for the cells' deviations.
+
+Series cells carry the same current, so what they have in common is estimated once, and how each
+differs is a small linear problem with the same gain for all. docs/diagnosis.md has the method.
+"""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from packwatch.arrays import Floats, Ints, Saved
+from packwatch.cell.model import CellModel
+from packwatch.estimators.base import Estimates, Estimator
+from packwatch.estimators.deviation_filter import new_filter
+from packwatch.estimators.deviation_gain import LEAK, R0, SOC, SWING, prior_covariance
+from packwatch.estimators.deviations import Deviations
+from packwatch.estimators.shared_gain_kernel import OUTPUTS, WINDOW, run_rows, write_estimates
+from packwatch.estimators.string_filter import StringFilter
+from packwatch.readings import Readings
+
+_REPLACED_SOC_SIGMA = 0.1
+
+
+class SharedGain(Estimator):
+    """SOC, resistance, capacity and leak for every cell, each with its sigma."""
+
+    TUNING: ClassVar[Mapping[str, float]] = StringFilter.TUNING
+
+    def __init__(
+        self, model: CellModel, cells: int, initial_soc: float | None, tuning: Mapping[str, float]
+    ) -> None:
+        super().__init__(model, cells, initial_soc, tuning)
+        self._string = StringFilter(model, initial_soc, tuning)
+        self._filter = new_filter(model, cells)
+        self._window = np.zeros(1, WINDOW)
+        self._time_s = np.nan
+        self._gap_s: float | None = None
+
+    def run(self, readings: Readings, keep: Ints) -> Estimates:
+        out, offset_a = np.empty((OUTPUTS, len(keep), self.cells)), np.empty(len(keep))
+        if len(readings):
+            step_s, charge_ah = self._steps(readings)
+            run_rows(
+                self._string.state,
+                self._string.cell,
+                self._window,
+                self._filter,
+                step_s,
+                readings.current_a,
+                charge_ah,
+                readings.mean_temperature_c(),
+                readings.voltage_v,
+                readings.balancing,
+                keep,
+                out,
+                offset_a,
+            )
+        return Estimates(readings.time_s[keep], *out, offset_a)  # type: ignore[call-arg]
+
+    def _steps(self, readings: Readings) -> tuple[Floats, Floats]:
+        """The time and the charge since the row before, across batches and restarts."""
+        step_s, charge_ah = np.diff(readings.time_s, prepend=self._time_s), readings.charge_ah
+        if self._gap_s is not None:
+            step_s[0], charge_ah = self._gap_s, np.r_[np.nan, charge_ah[1:]]
+        elif np.isnan(self._time_s):
+            step_s[0] = 0.0
+        self._time_s, self._gap_s = float(readings.time_s[-1]), None
+        return step_s, charge_ah
+
+    def latest(self) -> Estimates:
+        string, memory = self._string.now, self._filter
+        out = np.empty((OUTPUTS, 1, self.cells))
+        write_estimates(string, self._window[0], memory.cells, memory.gains, memory.regressors, out, 0)
+        offset_a = np.array([string["offset_a"] if string["started"] else np.nan])
+        return Estimates(np.array([self._time_s]), *out, offset_a)  # type: ignore[call-arg]
+
+    def deviations(self) -> Deviations:
+        """How the cells differ, as of the last window."""
+        cells, states = self._filter.cells, [SOC, R0, SWING, LEAK]
+        variances = self._filter.gains["covariance"][:, states, states]
+        sigmas = np.sqrt(np.where(cells["apart"], variances[:-1].T, variances[-1:].T))
+        values = np.where(cells["seen"], cells["x"].T[states], np.nan)
+        return Deviations(*(row for pair in zip(values, sigmas, strict=True) for row in pair))
+
+    def _records(self) -> dict[str, Any]:
+        """Every array that holds something learned, by its name in a checkpoint."""
+        memory = self._filter
+        records = {
+            "window": self._window,
+            **{name: getattr(memory, name) for name in ("pack", "curve", "cells", "regressors")},
+        }
+        fields = {f"{name}_{key}": array[key] for name, array in records.items() for key in array.dtype.names}
+        return fields | {"sums": memory.sums, "covariance": memory.gains["covariance"]}
+
+    def save(self) -> Saved:
+        learned = {name: array.copy() for name, array in self._records().items()}
+        return self._string.save() | learned | {"time_s": np.array(self._time_s)}
+
+    def restore(self, saved: Saved, gap_s: float) -> None:
+        self._string.restore(saved)
+        for name, array in self._records().items():
+            array[...] = saved[name]
+        self._time_s, self._gap_s = float(saved["time_s"]), gap_s
+
+    def reset_cell(self, index: int) -> None:
+        memory = self._filter
+        # The open window's full rows become each cell's own, so that this cell can drop them.
+        for name in memory.regressors.dtype.names:
+            memory.regressors[name][: self.cells] += memory.regressors[name][-1]
+        memory.regressors[[index, -1]] = memory.cells[index] = memory.sums[:, index] = 0
+        memory.cells["apart"][index] = True
+        covariance = memory.gains["covariance"][index]
+        covariance[:] = prior_covariance(memory.step["cell_scale"][0])
+        covariance[SOC, SOC] = _REPLACED_SOC_SIGMA**2

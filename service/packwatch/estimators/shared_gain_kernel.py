@@ -1,0 +1,248 @@
+"""The row loop of `shared-gain`, which joins the string filter to the deviation filter.
+
+Each row gives the string filter the typical cell's voltage, and adds every cell's difference from it
+to the window's sums. When the window is full, the curve and the cells are corrected.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from packwatch.arrays import Bools, Floats, Ints
+from packwatch.cell.model import BRANCHES
+from packwatch.estimators import string_filter
+from packwatch.estimators.deviation_filter import DeviationFilter, correct_cells
+from packwatch.estimators.deviation_gain import DAY_S, LAG_S, LEAK, POLARISATION, R0, SOC, SWING, set_step
+from packwatch.estimators.deviation_window import add_reading, add_regressors, row_total
+from packwatch.estimators.learned_curve import learn_curve, look_up
+from packwatch.jit import inline, kernel
+
+WINDOW_S = 30.0
+LONGEST_WINDOW_S = 120.0
+"""A window waits this long for a slow scan to come round."""
+_LEAST_STEP_C_RATE = 0.02
+_BLIND_C_RATE = 0.3
+"""What may be flowing when the current is not known."""
+
+_SUMS = (
+    "elapsed_s",
+    "blind_s",  # with no current known
+    "moved",  # the counted change of SOC
+    "readings",
+    "rows",  # that have a voltage; the sums below are over those
+    "sum_s",
+    "sum_moved",
+    "rest_v",
+    "overpotential_v",
+    "load_v",
+    "c_rate",
+    "scan_error_v",  # of the string's prediction, over the readings that are compared with it
+    "scan_square",
+)
+_KEPT = (
+    "age_s",
+    "tail_s",  # from the middle of the last window to its end
+    "tail_moved",
+    "r0_ohm",  # at the end of the last window
+)
+WINDOW = np.dtype(
+    [(name, np.float64) for name in _SUMS + _KEPT] + [("branch_c_rate", np.float64, BRANCHES)], align=True
+)
+
+# The first axis of the kernel's output, in the order of `Estimates`.
+OUT_SOC, OUT_SOC_SIGMA, OUT_R0, OUT_R0_SIGMA, OUT_AH, OUT_AH_SIGMA, OUT_LEAK, OUT_LEAK_SIGMA = range(8)
+OUTPUTS = 8
+
+
+@kernel
+def run_rows(
+    strings: Any,
+    models: Any,
+    windows: Any,
+    deviations: DeviationFilter,
+    step_s: Floats,
+    current_a: Floats,
+    charge_ah: Floats,
+    temperature_c: Floats,
+    voltage_v: Floats,
+    balancing: Bools,
+    keep: Ints,
+    out: Floats,
+    offset_a: Floats,
+) -> None:
+    """Take in every row, and write the estimates after the rows `keep`."""
+    string, model, window, pack = strings[0], models[0], windows[0], deviations.pack[0]
+    cells, gains, sums, regressors = (
+        deviations.cells,
+        deviations.gains,
+        deviations.sums,
+        deviations.regressors,
+    )
+    count, kept = len(cells), 0
+    present = np.empty(count, np.uint32)
+    for row in range(len(step_s)):
+        if step_s[row] > LONGEST_WINDOW_S and window.rows > 0:
+            _close(string, window, deviations)
+
+        # The typical cell is the mean of those read, each less the deviation expected of it.
+        amps = 0.0 if math.isnan(current_a[row]) else current_a[row] - string.offset_a
+        drop_v, polarisation_v = string.r0_ohm * amps, string.polarisation_v
+        total_v, read = row_total(voltage_v, row), count
+        if math.isnan(total_v):
+            total_v, read = 0.0, 0
+            for index in range(count):
+                if not math.isnan(voltage_v[row, index]):
+                    x = cells[index].x
+                    expected_v = cells[index].rest_v + x[R0] * drop_v + x[POLARISATION] * polarisation_v
+                    total_v += voltage_v[row, index] - expected_v
+                    present[read] = index
+                    read += 1
+            typical_v = total_v / read if read else math.nan
+        else:
+            typical_v = total_v / count - pack.mean_rest_v
+            typical_v -= pack.mean_r0 * drop_v + pack.mean_polarisation * polarisation_v
+        string_filter.step(
+            string, model, step_s[row], current_a[row], charge_ah[row], typical_v, temperature_c[row]
+        )
+        if string.started:
+            _pass_time(string, window, step_s[row], charge_ah[row])
+        for index in range(balancing.shape[1]):
+            if balancing[row, index]:
+                cells[index].bled_s += step_s[row]
+
+        if read:
+            drop_v, polarisation_v = string.r0_ohm * string.current_a, string.polarisation_v
+            _add_row(string, window, typical_v, read)
+            if read == count:
+                add_regressors(regressors[count + 1], drop_v, polarisation_v)
+                for index in range(count):
+                    add_reading(sums, index, voltage_v[row, index] - typical_v, drop_v)
+            else:
+                if 2 * read <= (pack.seen or count):
+                    typical_v = _predict_typical(string, window, typical_v, read)
+                for place in range(read):
+                    index = present[place]
+                    add_regressors(regressors[index], drop_v, polarisation_v)
+                    add_reading(sums, index, voltage_v[row, index] - typical_v, drop_v)
+            # Windows start short, so that the first scan shows at once.
+            due = window.elapsed_s >= min(WINDOW_S, window.age_s) and window.readings >= (pack.seen or count)
+            if due or window.elapsed_s >= LONGEST_WINDOW_S:
+                _close(string, window, deviations)
+
+        while kept < len(keep) and keep[kept] == row:
+            write_estimates(string, window, cells, gains, regressors, out, kept)
+            offset_a[kept] = string.offset_a if string.started else math.nan
+            kept += 1
+
+
+@inline
+def _pass_time(string: Any, window: Any, step_s: float, charge_ah: float) -> None:
+    window.elapsed_s += step_s
+    window.moved += string.soc_step
+    if math.isnan(charge_ah):
+        window.blind_s += step_s
+
+
+@inline
+def _add_row(string: Any, window: Any, typical_v: float, read: int) -> None:
+    drop_v = string.r0_ohm * string.current_a
+    window.readings += read
+    window.rows += 1
+    window.sum_s += window.elapsed_s
+    window.sum_moved += window.moved
+    window.rest_v += typical_v - drop_v - string.polarisation_v
+    window.overpotential_v += drop_v + string.polarisation_v
+    window.load_v += abs(drop_v) + abs(string.polarisation_v)
+    per_ah = 1 / string.capacity_ah
+    window.c_rate += string.current_a * per_ah
+    for branch in range(BRANCHES):
+        window.branch_c_rate[branch] += string.branch_a[branch] * per_ah
+
+
+@inline
+def _predict_typical(string: Any, window: Any, typical_v: float, read: int) -> float:
+    """A few cells cannot stand for the string, so its model does, and its error counts as their noise."""
+    error_v = typical_v - string.voltage_v
+    window.scan_error_v += read * error_v
+    window.scan_square += read * error_v**2
+    return string.voltage_v  # type: ignore[no-any-return]
+
+
+@kernel
+def _close(string: Any, window: Any, deviations: DeviationFilter) -> None:
+    """Describe the window by its middle, correct the curve and the cells, and open the next."""
+    pack, step, curve = deviations.pack[0], deviations.step[0], deviations.curve[0]
+    each = 1 / window.rows
+    middle_s, middle_moved = window.sum_s * each, window.sum_moved * each
+    seconds, moved = window.tail_s + middle_s, window.tail_moved + middle_moved
+    soc = string.soc - (window.moved - middle_moved)
+    first, blind = pack.windows == 0, window.blind_s > 0.1 * window.elapsed_s
+    shifted = 0.0 if first else soc - pack.soc
+    unseen = min(_BLIND_C_RATE * window.blind_s / 3600, 0.3) ** 2
+    rescaled = 0.0 if first else string.r0_ohm / window.r0_ohm - 1
+    set_step(step, 0.0 if first else seconds, shifted if blind else moved, shifted, unseen, rescaled)
+
+    curve.load[0], curve.load[-1] = window.c_rate * each, string.hysteresis
+    for branch in range(BRANCHES):
+        curve.load[1 + branch] = window.branch_c_rate[branch] * each
+        window.branch_c_rate[branch] = 0.0
+    pack.hysteresis_v = look_up(curve.hysteresis_v, soc)
+    rest_v = window.rest_v * each - string.hysteresis * pack.hysteresis_v
+    learn_curve(curve, soc, moved, first or blind, rest_v, window.overpotential_v * each, string.hysteresis)
+
+    load_v = window.load_v * each
+    if blind:
+        # The whole of a cell's own overpotential is then an error, not a small share of it.
+        load_v += 10 * _BLIND_C_RATE * string.capacity_ah * string.r0_ohm
+    pack.recent_load_v += (load_v - pack.recent_load_v) * (
+        1.0 if load_v > pack.recent_load_v else 1 - math.exp(-seconds / (2 * LAG_S))
+    )
+    pack.soc, pack.blur = (
+        soc,
+        0.02 + min(string.soc_sigma, 0.05) + min(0.03 * abs(curve.load[BRANCHES]), 0.05),
+    )
+    pack.least_step_v = _LEAST_STEP_C_RATE * string.capacity_ah * string.r0_ohm
+    pack.scan_error = window.scan_square / window.readings
+    if 2 * window.readings > pack.seen:
+        pack.scan_error = max(pack.scan_error - (window.scan_error_v / window.readings) ** 2, 0.0)
+    correct_cells(deviations)
+
+    window.age_s += window.elapsed_s
+    window.tail_s, window.tail_moved = window.elapsed_s - middle_s, window.moved - middle_moved
+    window.r0_ohm = string.r0_ohm
+    window.elapsed_s = window.blind_s = window.moved = window.readings = window.rows = 0.0
+    window.sum_s = window.sum_moved = window.rest_v = window.overpotential_v = window.load_v = 0.0
+    window.c_rate = window.scan_error_v = window.scan_square = 0.0
+
+
+@kernel
+def write_estimates(
+    string: Any, window: Any, cells: Any, gains: Any, regressors: Any, out: Floats, time: int
+) -> None:
+    """Each cell's figures are the string's with its deviations, moved on since the last window."""
+    moved, days = window.tail_moved + window.moved, (window.tail_s + window.elapsed_s) / DAY_S
+    own_share = 1 - 1 / len(cells)  # a lone cell is its string
+    leak_a = string.capacity_ah / 24 if len(cells) > 1 else math.nan
+    for index in range(len(cells)):
+        cell = cells[index]
+        if not (cell.seen or regressors[index].count + regressors[-1].count > 0):
+            for figure in range(OUTPUTS):
+                out[figure, time, index] = math.nan
+            continue
+        x, variance = cell.x, gains[index if cell.apart else len(cells)].covariance
+        soc = string.soc + x[SOC] + x[SWING] * moved - x[LEAK] * days
+        ratio, share = max(1 + x[R0], 0.02), 1 / (1 + x[SWING])
+        out[OUT_SOC, time, index] = min(max(soc, 0.0), 1.0)
+        out[OUT_SOC_SIGMA, time, index] = math.sqrt(string.soc_sigma**2 + own_share * variance[SOC, SOC])
+        out[OUT_R0, time, index] = string.r0_ohm * ratio
+        out[OUT_R0_SIGMA, time, index] = math.sqrt(
+            (string.r0_sigma_ohm * ratio) ** 2 + own_share * string.r0_ohm**2 * variance[R0, R0]
+        )
+        out[OUT_AH, time, index] = string.capacity_ah * share
+        out[OUT_AH_SIGMA, time, index] = share * math.sqrt(
+            string.capacity_sigma_ah**2
+            + own_share * (string.capacity_ah * share) ** 2 * variance[SWING, SWING]
+        )
+        out[OUT_LEAK, time, index] = leak_a * share * x[LEAK]
+        out[OUT_LEAK_SIGMA, time, index] = leak_a * share * math.sqrt(variance[LEAK, LEAK])

@@ -1,0 +1,153 @@
+"""How far each cell stands from the rest of its pack in each slow trait, and how sure that is."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from packwatch.arrays import Bools, Floats
+from packwatch.cell.model import REFERENCE_C, CellModel
+from packwatch.estimators.base import Estimates
+from packwatch.estimators.deviations import Deviations
+
+FEW_CELLS = 5
+"""With fewer, the pack's own scatter says nothing."""
+_UNMAPPED_K = 12.0
+_MAPPED_K = 3.0
+"""How much colder than its sensors say, or than the rest of the pack, a stretch of cells may be."""
+_LEAST_ACTIVATION_K = 2500.0
+_MAD_TO_SIGMA = 1.4826
+_BALANCED_SOC = 0.01
+_EXPLAINED_SCATTER = 0.75
+"""The share of a pack's scatter in SOC that is left when its scatter in capacity is allowed for."""
+
+
+@dataclass(frozen=True, slots=True)
+class Trait:
+    """Each is (cells,), and NaN for a cell that cannot be judged."""
+
+    effect: Floats
+    """In the unit of the trait's rule. More is worse."""
+    sigma: Floats
+    """The estimator's doubt."""
+    scatter: float
+    """The robust sigma of the effect across the pack."""
+
+
+def median(values: Floats) -> float:
+    """Of those that are known, or NaN. Several times quicker than NumPy's on a pack."""
+    known = np.sort(values[values == values])
+    return float(known[(len(known) - 1) // 2] + known[len(known) // 2]) / 2 if len(known) else np.nan
+
+
+def from_estimates(estimates: Estimates, included: Bools) -> Deviations:
+    """The differences between cells that were each estimated alone, with all of each one's doubt."""
+    soc, r0_ohm, capacity_ah = (
+        np.where(included, figure[0], np.nan)
+        for figure in (estimates.soc, estimates.r0_ohm, estimates.capacity_ah)
+    )
+    typical_ohm, typical_ah = median(r0_ohm), median(capacity_ah)
+    with np.errstate(all="ignore"):
+        return Deviations(
+            soc=soc - median(soc),
+            soc_sigma=estimates.soc_sigma[0],
+            resistance=r0_ohm / typical_ohm - 1,
+            resistance_sigma=estimates.r0_sigma_ohm[0] / typical_ohm,
+            swing=typical_ah / capacity_ah - 1,
+            swing_sigma=estimates.capacity_sigma_ah[0] * typical_ah / capacity_ah**2,
+            leak_per_day=24 * estimates.leak_a[0] / capacity_ah,
+            leak_sigma_per_day=24 * estimates.leak_sigma_a[0] / capacity_ah,
+        )
+
+
+def against_pack(values: Floats, sigma: Floats, included: Bools, two_sided: bool = False) -> Trait:
+    """Each value over the typical cell's.
+
+    Faults lie on one side, so the scatter is taken from the better half of the pack, which is healthy
+    even when a third of the cells are not. Of two cells, the better is the typical one.
+    """
+    values = np.where(included & (sigma == sigma), values, np.nan)
+    ordered = np.sort(values[values == values])
+    count = len(ordered)
+    if count < 2:
+        return Trait(np.full(len(values), np.nan), sigma, 0.0)
+    effect = values - ordered[count // 2 if two_sided else (count - 1) // 2]
+    if count < FEW_CELLS:
+        return Trait(effect, sigma * np.sqrt(2), 0.0)
+    if two_sided:
+        return Trait(effect, sigma, _MAD_TO_SIGMA * median(np.abs(effect)))
+    # The densest half of a normal distribution is 1.35 sigma wide.
+    half = count // 2
+    return Trait(effect, sigma, float((ordered[half:] - ordered[: count - half]).min()) / 1.2)
+
+
+def resistance_trait(
+    model: CellModel, deviations: Deviations, temperature_c: Floats, included: Bools, floor: float
+) -> Trait:
+    """Resistance over what the cell's temperature, place in the string and capacity explain.
+
+    Below `floor` nothing hangs on the allowances, so they are only worked out if a cell is over it.
+    """
+    ratio = np.maximum(1 + deviations.resistance, 0.02)
+    log_ratio, sigma = np.log(ratio), deviations.resistance_sigma / ratio
+    per_kelvin = model.activation_k[0] / (REFERENCE_C + 273.15) ** 2
+    warmer_k = temperature_c - median(temperature_c)
+    log_ratio += per_kelvin * np.where(warmer_k == warmer_k, warmer_k, 0.0)
+    trait = against_pack(log_ratio, sigma, included)
+    if (trait.effect > np.log1p(floor)).any():
+        # A preset's activation energy is a guess, so part of a mapped difference stays in doubt too.
+        allowed_k = np.where(warmer_k == warmer_k, _MAPPED_K + np.abs(warmer_k) / 2, _UNMAPPED_K)
+        allowed = allowed_k * max(model.activation_k[0], _LEAST_ACTIVATION_K) / (REFERENCE_C + 273.15) ** 2
+        # A cell that has lost electrode area has gained resistance in proportion, and that is one fault.
+        log_ratio = trait.effect - np.log1p(np.maximum(_sure_swing(deviations), 0))
+        trait = against_pack(
+            log_ratio - np.clip(_along_string(log_ratio), -allowed, allowed), sigma, included
+        )
+    effect = np.expm1(trait.effect)
+    return Trait(effect, trait.sigma * (1 + effect), trait.scatter)
+
+
+def _along_string(values: Floats) -> Floats:
+    """The level of each cell's neighbours: temperature varies smoothly along a string, and faults do not."""
+    known = np.flatnonzero(values == values)
+    trend = np.zeros(len(values))
+    if len(known) >= FEW_CELLS:
+        reach = 4 if len(known) >= 16 else 2
+        padded = np.pad(values[known], reach, mode="reflect")
+        trend[known] = np.sort(np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1))[:, reach]
+    return trend
+
+
+def capacity_trait(deviations: Deviations, included: Bools) -> Trait:
+    """Capacity under the typical cell's, as a share of it."""
+    trait = against_pack(deviations.swing, deviations.swing_sigma, included)
+    ratio = np.maximum(1 + trait.effect, 0.1)
+    return Trait(1 - 1 / ratio, trait.sigma / ratio, trait.scatter)
+
+
+def leak_trait(deviations: Deviations, included: Bools) -> Trait:
+    """SOC lost in a day beyond the typical cell's.
+
+    A balancer that nobody mapped drains the fullest cells just as a leak would, so they are not judged.
+    """
+    trait = against_pack(deviations.leak_per_day, deviations.leak_sigma_per_day, included)
+    fuller = deviations.soc - median(deviations.soc) > _BALANCED_SOC
+    return Trait(np.where(fuller, np.minimum(trait.effect, 0), trait.effect), trait.sigma, trait.scatter)
+
+
+def imbalance_trait(deviations: Deviations, soc: float, included: Bools) -> Trait:
+    """The least distance from the typical cell's SOC anywhere from empty to full.
+
+    A small cell runs ahead of the others and meets them again, which no balancing would mend.
+    """
+    offset = against_pack(deviations.soc, deviations.soc_sigma, included, two_sided=True)
+    swing = _sure_swing(deviations)
+    empty, full = offset.effect - swing * soc, offset.effect + swing * (1 - soc)
+    effect = np.minimum(np.abs(empty), np.abs(full)) * (empty * full > 0)
+    return Trait(effect, offset.sigma, offset.scatter * _EXPLAINED_SCATTER)
+
+
+def _sure_swing(deviations: Deviations) -> Floats:
+    """Each cell's swing, shrunk to nothing where it is in doubt."""
+    swing = deviations.swing - median(deviations.swing)
+    sure = swing**3 / (swing**2 + deviations.swing_sigma**2 + 1e-12)
+    return np.where(sure == sure, sure, 0.0)
