@@ -1,0 +1,177 @@
+"""The kernel that turns frames into samples: a time, a slot and a value for each valid reading."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from packwatch.arrays import Bools, Bytes, Floats, Ints
+from packwatch.jit import inline, kernel
+from packwatch.signals.layout import EXTENDED_BIT, MAX_STANDARD_ID
+from packwatch.signals.table import EMPTY, FLAG, FLOAT, HASH_FACTOR, SIGNED, TICK, Records, Table
+from packwatch.sources.frames import ERROR, EXTENDED, REMOTE
+
+SAMPLE = np.dtype([("time_s", "f8"), ("value", "f8"), ("slot", "i8")])
+
+FRAME_COUNTS = (
+    "error_frames",
+    "remote_frames",
+    "other_bus",
+    "other_id",
+    "unknown_multiplexer",
+    "short_frames",
+)
+_ERROR, _REMOTE, _OTHER_BUS, _OTHER_ID, _UNKNOWN_PAGE, _SHORT = range(len(FRAME_COUNTS))
+READING_COUNTS = ("accepted", "rejected_flagged", "rejected_sentinel", "rejected_implausible")
+_ACCEPTED, _FLAGGED, _SENTINEL, _IMPLAUSIBLE = range(len(READING_COUNTS))
+
+_TICK_S = 0.5
+Words = NDArray[np.uint64]
+u64 = np.uint64
+
+
+@kernel
+def decode_frames(
+    table: Table,
+    time_s: Floats,
+    can_id: NDArray[np.uint32],
+    flags: Bytes,
+    length: Bytes,
+    words: Words,
+    channel: Bytes,
+    channel_is_read: Bools,
+    first_frame: int,
+    samples: Records,
+    count: int,
+    last_tick_s: float,
+    cells: int,
+    frame_counts: Ints,
+    reading_counts: Ints,
+) -> tuple[int, int, float]:
+    """Add to the first `count` samples until the frames or the room run out.
+
+    Returns the next frame, the new count and the time of the last tick. Ticks tell the next stage that
+    time passes while the pack is silent. `reading_counts` has a row a slot, with the current's last.
+    """
+    entries, groups, fields, guards, special, flag_is_valid, most_per_frame = table
+    for frame in range(first_frame, len(time_s)):
+        if count + most_per_frame >= len(samples):
+            return frame, count, last_tick_s
+        if time_s[frame] >= last_tick_s + _TICK_S:
+            last_tick_s = time_s[frame]
+            count = _add(samples, count, last_tick_s, TICK, np.nan)
+        if flags[frame] & (ERROR | REMOTE):
+            frame_counts[_ERROR if flags[frame] & ERROR else _REMOTE] += 1
+            continue
+        if not channel_is_read[channel[frame]]:
+            frame_counts[_OTHER_BUS] += 1
+            continue
+        extended = flags[frame] & EXTENDED or can_id[frame] > MAX_STANDARD_ID
+        message = _look_up(entries, np.int64(can_id[frame]) | (EXTENDED_BIT if extended else 0))
+        if message.key == EMPTY or length[frame] < message.bytes_needed:
+            frame_counts[_OTHER_ID if message.key == EMPTY else _SHORT] += 1
+            continue
+
+        known = short = False
+        for group in range(message.start, message.stop):
+            page = _look_up(entries, (group + 1) << 32 | np.int64(_raw(words, frame, groups[group])))
+            known |= page.key != EMPTY
+            if length[frame] < page.bytes_needed:
+                short = True
+                continue
+            for index in range(page.start, page.stop):
+                field = fields[index]
+                if not _is_present(words, frame, field, guards):
+                    continue
+                raw = _raw(words, frame, field.bits)
+                is_special = _is_among(raw, field, special)
+                if field.slot == FLAG:
+                    flag_is_valid[field.flag] = is_special
+                    continue
+                value = _number(raw, field) * field.scale + field.offset
+                verdict = _verdict(value, field, flag_is_valid[field.flag], is_special)
+                reading_counts[field.slot, verdict] += 1
+                if verdict == _ACCEPTED:
+                    count = _add(samples, count, time_s[frame], field.slot, value)
+                elif field.slot >= cells:  # A value that is held until the next must not outlive this one.
+                    count = _add(samples, count, time_s[frame], field.slot, np.nan)
+        if short or not known:
+            frame_counts[_SHORT if short else _UNKNOWN_PAGE] += 1
+    return len(time_s), count, last_tick_s
+
+
+@inline
+def _add(samples: Records, count: int, time_s: float, slot: int, value: float) -> int:
+    sample = samples[u64(count)]
+    sample.time_s, sample.slot, sample.value = time_s, slot, value
+    return count + 1
+
+
+@inline
+def _look_up(entries: Records, key: Any) -> Any:
+    """The entry with this key, or an empty one."""
+    last = u64(len(entries) - 1)
+    place = (u64(key) * u64(HASH_FACTOR) >> u64(40)) & last
+    while (entries[place].key != key) & (entries[place].key != EMPTY):
+        place = (place + u64(1)) & last
+    return entries[place]
+
+
+@inline
+def _raw(words: Words, frame: int, bits: Any) -> Any:
+    """The bits as an unsigned number. They lie in one 64-bit word of the frame, or in two."""
+    length, skipped = u64(bits.length), u64(bits.position) & u64(63)
+    first = words[u64(frame), u64(bits.position) >> u64(6)]
+    second = words[u64(frame), (u64(bits.position) + max(length, u64(1)) - u64(1)) >> u64(6)]
+    rest = u64(63) - skipped  # One more is shifted apart, because a shift by 64 is undefined.
+    if bits.big_endian:
+        return (_swapped(first) << skipped | _swapped(second) >> rest >> u64(1)) >> (u64(64) - length)
+    mask = ~u64(0) >> (u64(64) - length) if length else u64(0)
+    return (first >> skipped | second << rest << u64(1)) & mask
+
+
+@inline
+def _swapped(word: Any) -> Any:
+    """The bytes in reverse order. This compiles to one instruction."""
+    bytes_, pairs = u64(0x00FF00FF00FF00FF), u64(0x0000FFFF0000FFFF)
+    word = (word & bytes_) << u64(8) | (word >> u64(8)) & bytes_
+    word = (word & pairs) << u64(16) | (word >> u64(16)) & pairs
+    return word << u64(32) | word >> u64(32)
+
+
+@inline
+def _number(raw: Any, field: Any) -> float:
+    if field.encoding == SIGNED:
+        spare = 64 - np.int64(field.bits.length)
+        return float(np.int64(raw) << spare >> spare)
+    if field.encoding == FLOAT:
+        return float(
+            np.uint32(raw).view(np.float32) if field.bits.length == 32 else u64(raw).view(np.float64)
+        )
+    return float(raw)
+
+
+@inline
+def _is_present(words: Words, frame: int, field: Any, guards: Records) -> bool:
+    present = True
+    for index in range(field.guard_start, field.guard_stop):
+        raw = _raw(words, frame, guards[index].bits)
+        present &= (guards[index].low <= raw) & (raw <= guards[index].high)
+    return present
+
+
+@inline
+def _is_among(raw: Any, field: Any, special: Words) -> bool:
+    found = False
+    for index in range(field.special_start, field.special_stop):
+        found |= special[index] == raw
+    return found
+
+
+@inline
+def _verdict(value: float, field: Any, flag_is_valid: bool, is_sentinel: bool) -> int:
+    if not flag_is_valid:
+        return _FLAGGED
+    if is_sentinel:
+        return _SENTINEL
+    return _ACCEPTED if field.low <= value <= field.high else _IMPLAUSIBLE

@@ -1,0 +1,152 @@
+"""From the names in `[packs.signals]` to the signals of a DBC file."""
+
+import re
+from dataclasses import replace
+from difflib import get_close_matches
+from itertools import pairwise
+
+from packwatch.errors import InputError
+from packwatch.signals.dbc import Dbc, DbcSignal
+from packwatch.signals.layout import MEASURED, Bits, Flag, Quantity, Signal
+from packwatch.signals.settings import SignalSettings, ValidFlag
+from packwatch.signals.units import UNITS_OF, unit_named
+
+
+def mapped_signals(dbc: Dbc, settings: SignalSettings, cells: int) -> dict[Quantity, list[Signal]]:
+    """The signals that the settings name, scaled to V, A and °C. The current keeps the DBC's sign."""
+    names = Names(dbc)
+    wanted = {"cell_voltage": cells, "temperature": settings.temperature_sensors}
+    signals: dict[Quantity, list[Signal]] = {}
+    for quantity in MEASURED:
+        if not (given := getattr(settings, quantity)):
+            continue
+        single = isinstance(given, str)
+        entries = names.find(quantity, (given,) if single else given, wanted.get(quantity))
+        if single and len(entries) > 1:
+            raise names.error(quantity, f"{given!r} matches {len(entries)} signals. Name just one.")
+        if len(entries) < (count := wanted.get(quantity) or 0):
+            key = "cells" if quantity == "cell_voltage" else "temperature_sensors"
+            raise names.error(
+                quantity, f"it names {len(entries)} signals, but {key} = {count}. Correct one or the other."
+            )
+        found = [_in_base_units(dbc, each, quantity, getattr(settings.units, quantity)) for each in entries]
+        if (valid := getattr(settings.valid, quantity)) and found:
+            found = _with_flags(names, found, valid, f"valid.{quantity}")
+        signals[quantity] = found
+    if settings.balancing:
+        signals["balancing"] = _balancing(names, settings.balancing, cells)
+    return signals
+
+
+class Names:
+    """Looks signals up by name, by "Message.Signal", and by patterns in which {n} stands for digits."""
+
+    def __init__(self, dbc: Dbc) -> None:
+        self.dbc = dbc
+        self._by_name: dict[str, list[DbcSignal]] = {}
+        for entry in dbc.signals:
+            for name in (entry.name, entry.full_name):
+                self._by_name.setdefault(name, []).append(entry)
+
+    def is_unique(self, name: str) -> bool:
+        return len(self._by_name.get(name, ())) == 1
+
+    def error(self, key: str, text: str) -> InputError:
+        return InputError(f"signals.{key}, in {self.dbc.path}: {text}")
+
+    def find(self, key: str, names: tuple[str, ...], most: int | None = None) -> list[DbcSignal]:
+        """The first `most` signals that the names stand for."""
+        found: dict[DbcSignal, None] = {}
+        for name in names:
+            room = None if most is None else max(most - len(found), 0)
+            for entry in self._matching(key, name, room) if "{n}" in name else self._named(key, name)[:room]:
+                if entry in found:
+                    raise self.error(key, f"{entry.name} is named twice. Remove one.")
+                found[entry] = None
+        return list(found)
+
+    def _named(self, key: str, name: str) -> list[DbcSignal]:
+        entries = self._by_name.get(name, [])
+        if not entries:
+            raise self.error(key, f"there is no signal {name!r}. {self._hint(name)}")
+        if len(entries) > 1:
+            raise self._repeated(key, entries[0], entries[1], name)
+        return entries
+
+    def _matching(self, key: str, pattern: str, most: int | None) -> list[DbcSignal]:
+        form = re.compile(r"(\d{1,18}+)".join(map(re.escape, pattern.split("{n}"))))
+        matches = [
+            (tuple(map(int, match.groups())), entry)
+            for entry in self.dbc.signals
+            if (match := form.fullmatch(entry.full_name if "." in pattern else entry.name))
+        ]
+        if not matches:
+            raise self.error(key, f"no signal matches {pattern!r}. {self._hint(pattern)}")
+        matches.sort(key=lambda match: match[0])
+        for used, ((before, first), (after, second)) in enumerate(pairwise(matches), 1):
+            if most is not None and used > most:
+                break
+            if before == after:
+                raise self._repeated(key, first, second, pattern)
+            if used != most and not _follows(before, after, matches[0][0]):
+                raise self.error(
+                    key,
+                    f"{pattern!r} has a gap between {first.name} and {second.name}. If a signal is spelt "
+                    "otherwise, or the gap is meant, give a list of names.",
+                )
+        return [entry for _, entry in matches[:most]]
+
+    def _repeated(self, key: str, first: DbcSignal, second: DbcSignal, name: str) -> InputError:
+        where = f"{name!r} matches both {first.full_name} (line {first.line}) and {second.full_name}"
+        if first.message.name == second.message.name:
+            return self.error(key, f"{where} (line {second.line}). Rename one, or give a list of names.")
+        return self.error(key, f'{where}. Put the message first, as in "{first.message.name}.{name}".')
+
+    def _hint(self, name: str) -> str:
+        known = {re.sub(r"\d+", "{n}", each) if "{n}" in name else each for each in self._by_name}
+        by_lower = {each.lower(): each for each in sorted(known)[:20_000] if len(each) < 200}
+        if nearest := get_close_matches(name.lower()[:200], by_lower, n=1):
+            return f"Did you mean {by_lower[nearest[0]]!r}?"
+        return "`packwatch init --dbc` finds the names for you."
+
+
+def _follows(before: tuple[int, ...], after: tuple[int, ...], first: tuple[int, ...]) -> bool:
+    """Whether numbers such as (module, cell) go up by one, with those to the right starting again."""
+    place = next(k for k in range(len(before)) if before[k] != after[k])
+    rest = zip(before[place + 1 :], after[place + 1 :], first[place + 1 :], strict=True)
+    return after[place] == before[place] + 1 and all(new in (start, old + 1) for old, new, start in rest)
+
+
+def _in_base_units(dbc: Dbc, entry: DbcSignal, quantity: Quantity, stated: str | None) -> Signal:
+    signal, units = dbc.signal(entry), UNITS_OF[quantity]
+    unit = stated or unit_named(entry.unit)
+    if unit and unit not in units:
+        raise dbc.error(
+            entry,
+            f"has the unit {entry.unit!r}, which does not suit {quantity}. Name another signal, or "
+            f'state the unit, as in units = {{ {quantity} = "{next(iter(units))}" }}',
+        )
+    factor, shift = units.get(unit, (1.0, 0.0))
+    return replace(signal, scale=signal.scale * factor, offset=signal.offset * factor + shift)
+
+
+def _with_flags(names: Names, signals: list[Signal], valid: ValidFlag, key: str) -> list[Signal]:
+    flags = [Flag(names.dbc.signal(entry), valid.when) for entry in names.find(key, valid.flag, len(signals))]
+    if len(flags) not in (1, len(signals)):
+        raise names.error(key, f"it names {len(flags)} flags. Give one, or one for each of {len(signals)}.")
+    return [replace(signal, valid=flags[k % len(flags)]) for k, signal in enumerate(signals)]
+
+
+def _balancing(names: Names, given: tuple[str, ...], cells: int) -> list[Signal]:
+    """A flag for each cell, or else bit masks whose least significant bit is their first cell."""
+    flags = [names.dbc.signal(entry) for entry in names.find("balancing", given, cells)]
+    if len(flags) < cells:
+        flags = [replace(mask, bits=bit) for mask in flags for bit in _single_bits(mask.bits)]
+    if len(flags) < cells:
+        raise names.error("balancing", f"it covers {len(flags)} of {cells} cells. Name a flag for each.")
+    return [replace(flag, signed=False, scale=1.0, offset=0.0) for flag in flags[:cells]]
+
+
+def _single_bits(mask: Bits) -> list[Bits]:
+    bits = [Bits(mask.position + k, 1, mask.big_endian) for k in range(mask.length)]
+    return bits[::-1] if mask.big_endian else bits

@@ -1,0 +1,234 @@
+"""Profiles: small files that say where a known BMS puts its values. docs/profiles.md has the format."""
+
+import math
+import re
+from dataclasses import replace
+from itertools import islice, product
+from pathlib import Path
+from typing import Annotated, Literal, NamedTuple, Self
+
+from pydantic import BeforeValidator, Field, PlainValidator, model_validator
+
+from packwatch.config import checked
+from packwatch.errors import InputError, suggest
+from packwatch.readings import MAX_CELLS
+from packwatch.settings import Section
+from packwatch.signals.isotp import MAX_REPLY_BYTES, in_reply
+from packwatch.signals.layout import (
+    MAX_EXTENDED_ID,
+    MAX_FRAME_BYTES,
+    Bits,
+    Flag,
+    Layout,
+    Quantity,
+    ReplyKind,
+    Selector,
+    Signal,
+    address_of,
+)
+from packwatch.signals.settings import Latency, RawValues, Sampling, Sign, SignalSettings, listed
+from packwatch.text import read_toml
+
+FORMAT = 1
+FOLDER = Path(__file__).with_name("profiles")
+_READ_SERVICES = (0x01, 0x21, 0x22)
+"""OBD's current data, and reading by local (KWP2000) and common (UDS) identifier."""
+
+
+class Place(NamedTuple):
+    bits: Bits
+    signed: bool
+
+
+def _place(text: object) -> Place:
+    found = re.fullmatch(r"\s*(\d{1,5})\|(\d{1,2})@([01])([-+])\s*", str(text))
+    if not found or not 1 <= int(found[2]) <= 64:
+        raise ValueError('write start|length@order and sign as a DBC does, such as "8|16@1+"')
+    return Place(Bits.from_dbc(int(found[1]), int(found[2]), big_endian=found[3] == "0"), found[4] == "-")
+
+
+def _hexadecimal(text: object) -> bytes:
+    if not (isinstance(text, str) and re.fullmatch(r"( ?[0-9A-Fa-f]{2}){1,7}", text)):
+        raise ValueError('write one to seven bytes in hexadecimal, such as "21 02"')
+    return bytes.fromhex(text)
+
+
+OnePlace = Annotated[Place, PlainValidator(_place)]
+Places = Annotated[tuple[OnePlace, ...], BeforeValidator(listed), Field(min_length=1)]
+Hexadecimal = Annotated[bytes, PlainValidator(_hexadecimal)]
+Identifier = Annotated[int, Field(ge=0, le=MAX_EXTENDED_ID)]
+
+
+class Index(Section):
+    bits: OnePlace
+    first: int = Field(0, ge=0, lt=1 << 31)
+    count: int = Field(1, ge=1, le=MAX_CELLS)
+
+
+class Valid(Section):
+    bits: Places
+    when: int
+
+
+class Block(Section):
+    """Values of one quantity, in order: for each index, each identifier, each place."""
+
+    id: Annotated[tuple[Identifier, ...], BeforeValidator(listed), Field(min_length=1)]
+    extended: bool = False
+    bits: Places
+    repeat: int = Field(1, ge=1, le=MAX_CELLS)
+    index: Index | None = None
+    reply: Hexadecimal | None = None
+    scale: float = 1.0
+    offset: float = 0.0
+    invalid_raw: RawValues = ()
+    valid: Valid | None = None
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        flags = self.valid.bits if self.valid else ()
+        last = [place.bits.moved((self.repeat - 1) * place.bits.length) for place in self.bits]
+        last += [place.bits for place in (*flags, *([self.index.bits] if self.index else []))]
+        if max(bits.bytes_needed for bits in last) > (MAX_REPLY_BYTES if self.reply else MAX_FRAME_BYTES):
+            raise ValueError(f"bits go beyond the longest {'reply' if self.reply else 'frame'}. Check them")
+        if self.scale == 0:
+            raise ValueError("scale is 0. Give the value of one raw step, in V, A or °C")
+        if len(flags) not in (0, 1, len(self.bits) * self.repeat):
+            raise ValueError("valid.bits needs one flag for the frame, or one for each of its values")
+        if self.reply and self.index:
+            raise ValueError("a reply is told apart by its first bytes, and takes no index. Remove one")
+        if (index := self.index) and not index.first + index.count <= 1 << index.bits.bits.length <= 1 << 32:
+            raise ValueError("index.first and index.count must fit in index.bits, which has at most 32")
+        return self
+
+    def __len__(self) -> int:
+        return (self.index.count if self.index else 1) * len(self.id) * len(self.bits) * self.repeat
+
+    def signals(self, base_id: int, most: int, replies: dict[ReplyKind, int]) -> list[Signal]:
+        """The first `most` values. A kind of reply that is new is numbered in `replies`."""
+        repeated = (
+            Place(b.moved(k * b.length), signed) for b, signed in self.bits for k in range(self.repeat)
+        )
+        pages: list[tuple[Selector, ...]] = [()]
+        if index := self.index:
+            pages = [
+                (Selector(index.bits.bits, k, k),) for k in range(index.first, index.first + index.count)
+            ]
+        signals = []
+        for page, can_id, (k, place) in islice(
+            product(pages, self.id, enumerate(islice(repeated, most))), most
+        ):
+            plain = Signal(address_of(base_id + can_id, self.extended), place.bits, present=(page,))
+            flag = None
+            if self.valid:
+                flag_bits = self.valid.bits[k % len(self.valid.bits)].bits
+                flag = Flag(self._placed(replace(plain, bits=flag_bits), replies), self.valid.when)
+            scaled = replace(plain, signed=place.signed, scale=self.scale, offset=self.offset)
+            signals.append(self._placed(replace(scaled, invalid_raw=self.invalid_raw, valid=flag), replies))
+        return signals
+
+    def _placed(self, signal: Signal, replies: dict[ReplyKind, int]) -> Signal:
+        if self.reply is None:
+            return signal
+        return in_reply(signal, replies.setdefault(ReplyKind(signal.address, self.reply), len(replies)))
+
+
+class Request(Section):
+    id: Identifier
+    reply_id: Identifier
+    data: Hexadecimal
+    every_s: float = Field(ge=0.05)
+
+    @model_validator(mode="after")
+    def _only_reads(self) -> Self:
+        if self.data[0] not in _READ_SERVICES:
+            raise ValueError("data must begin with a service that only reads: 01, 21 or 22")
+        return self
+
+
+Blocks = Annotated[tuple[Block, ...], BeforeValidator(listed)]
+
+
+class Profile(Section):
+    format: Literal[1]
+    description: str = ""
+    cells: int | None = Field(None, ge=1, le=MAX_CELLS)
+    model: str | None = None
+    base_id: Identifier | None = None
+    current_positive: Sign | None = None
+    sampling: Sampling = "rolling"
+    latency_s: Latency | None = None
+    cells_per_sensor: float | None = Field(None, ge=0.1)
+    padding: int = Field(0, ge=0, le=255)
+    cell_voltage: Blocks
+    current: Blocks = ()
+    temperature: Blocks = ()
+    pack_voltage: Blocks = ()
+    balancing: Blocks = ()
+    request: Annotated[tuple[Request, ...], BeforeValidator(listed)] = ()
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.most("current") > 1 or self.most("pack_voltage") > 1:
+            raise ValueError("current and pack_voltage are one value each. Remove the others")
+        if 0 < self.most("balancing") < self.most("cell_voltage"):
+            raise ValueError("balancing needs a flag for each cell_voltage")
+        return self
+
+    def most(self, quantity: Quantity) -> int:
+        return sum(map(len, getattr(self, quantity)))
+
+    def base(self, settings: SignalSettings) -> int:
+        """What is added to each identifier."""
+        if settings.base_id is not None and self.base_id is None:
+            raise InputError(f"signals.base_id: profile {settings.profile} has fixed identifiers. Remove it.")
+        return (self.base_id or 0) if settings.base_id is None else settings.base_id
+
+    def layout(self, settings: SignalSettings, cells: int) -> Layout:
+        """With the current's sign as it is sent."""
+        if cells > self.most("cell_voltage"):
+            raise InputError(
+                f"cells = {cells}, but profile {settings.profile} has {self.most('cell_voltage')} at most. "
+                "Correct cells, or write a profile for this pack."
+            )
+        sensors = settings.temperature_sensors
+        if sensors is None:
+            sensors = math.ceil(cells / self.cells_per_sensor) if self.cells_per_sensor else MAX_CELLS
+        wanted: dict[Quantity, int] = {
+            "cell_voltage": cells,
+            "balancing": cells,
+            "temperature": sensors,
+            "current": 1,
+            "pack_voltage": 1,
+        }
+        replies: dict[ReplyKind, int] = {}
+        signals: dict[Quantity, list[Signal]] = {quantity: [] for quantity in wanted}
+        for quantity, found in signals.items():
+            for block in getattr(self, quantity):
+                if room := wanted[quantity] - len(found):
+                    found += block.signals(self.base(settings), room, replies)
+        return Layout(signals, self.sampling, self.latency_s, tuple(replies))
+
+
+def profile_names() -> list[str]:
+    return sorted(path.stem for path in FOLDER.glob("*.toml"))
+
+
+def load_profile(name: str) -> Profile:
+    """One that ships with the package, or a file whose name ends in .toml."""
+    if name.lower().endswith(".toml"):
+        path = Path(name)
+    elif name.lower() in profile_names():
+        path = FOLDER / f"{name.lower()}.toml"
+    else:
+        raise InputError(
+            f"signals.profile: there is no profile {name!r}. {suggest(name, profile_names())} "
+            "The name of a profile of your own ends in .toml."
+        )
+    content = read_toml(path)
+    if content.get("format") != FORMAT:
+        raise InputError(
+            f"{path}: this packwatch reads profiles that begin with format = {FORMAT}. Add that line, or "
+            "upgrade packwatch if the file's format is newer."
+        )
+    return checked(Profile, content, str(path))

@@ -1,0 +1,40 @@
+"""The many ways in which DBC files spell a few units."""
+
+import re
+
+_VOLTAGES = {"V": (1.0, 0.0), "mV": (1e-3, 0.0), "uV": (1e-6, 0.0)}
+UNITS_OF = {
+    "cell_voltage": _VOLTAGES,
+    "pack_voltage": _VOLTAGES,
+    "current": {"A": (1.0, 0.0), "mA": (1e-3, 0.0)},
+    "temperature": {"C": (1.0, 0.0), "K": (1.0, -273.15), "F": (5 / 9, -32 * 5 / 9)},
+}
+"""For each quantity, its units with the factor and the shift that lead to the first of them."""
+
+_VOLT, _AMPERE, _DEGREES = (
+    "(v|volts?|voltage|伏特?)(dc)?",
+    "(a|amps?|amperes?|安培?)(dc)?",
+    "(deg|degrees?|grad|o)?",
+)
+_SPELLINGS = {
+    "V": _VOLT,
+    "mV": f"(m|mill?i|毫){_VOLT}",
+    "uV": f"(u|µ|μ|micro){_VOLT}",
+    "A": _AMPERE,
+    "mA": f"(m|mill?i|毫){_AMPERE}",
+    "C": f"{_DEGREES}(c|cel[sc]ius|centigrade)|cdeg|deg|degrees?|℃|(摄氏)?度",
+    "K": f"{_DEGREES}(k|kelvin)",
+    "F": f"{_DEGREES}(f|fahrenheit)|℉",
+    "": "none|na|unit|nounit",
+}
+
+
+def unit_named(text: str) -> str:
+    """The usual symbol of a unit, "" if none is stated, and the text itself if it is another unit."""
+    word = re.sub(r"[\s_\[\]()./-]|^unit_", "", text.rpartition(":")[2].lower())
+    # A degree sign arrives as all sorts of things once a file has been through the wrong code page.
+    for spelling in (word, re.sub(r"^([^ -~]|\?){1,3}(?=[cf]?$)", "deg", word)):
+        for symbol, spellings in _SPELLINGS.items():
+            if re.fullmatch(spellings, spelling):
+                return symbol
+    return text if word else ""
