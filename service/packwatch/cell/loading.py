@@ -1,44 +1,34 @@
 """Finding a cell model by preset name or by path."""
 
+import math
 from pathlib import Path
 
-import numpy as np
+from packwatch.cell.model import CellModel
+from packwatch.cell.reading import read_model
+from packwatch.errors import InputError, suggest
 
-from packwatch.cell.model import GRID, SOC_GRID, CellModel
+PRESET_FOLDER = Path(__file__).with_name("presets")
 
-_CURVES = {
-    "nmc": (
-        [0, 0.05, 0.1, 0.3, 0.5, 0.7, 0.9, 1],
-        [3.0, 3.36, 3.45, 3.58, 3.67, 3.85, 4.06, 4.19],
-        2.5,
-        4.25,
-    ),
-    "nca": (
-        [0, 0.05, 0.1, 0.3, 0.5, 0.7, 0.9, 1],
-        [2.8, 3.28, 3.35, 3.56, 3.69, 3.88, 4.07, 4.19],
-        2.5,
-        4.25,
-    ),
-    "lfp": ([0, 0.05, 0.1, 0.3, 0.6, 0.75, 0.97, 1], [2.5, 3.08, 3.2, 3.28, 3.3, 3.33, 3.35, 3.55], 2.0, 3.7),
-}
+
+def presets() -> dict[str, Path]:
+    return dict(sorted((path.stem, path) for path in PRESET_FOLDER.glob("*.toml")))
+
+
+def is_preset(model: str | Path) -> bool:
+    """Whether this names a preset. A `Path` never does, so any file can be asked for."""
+    return isinstance(model, str) and model.strip().lower() in presets()
 
 
 def load_model(model: str | Path, capacity_ah: float | None = None) -> CellModel:
-    """A preset scaled to the capacity."""
-    soc, volts, low, high = _CURVES[str(model)]
-    capacity_ah = capacity_ah or 1.0
-    return CellModel(
-        name=str(model),
-        chemistry=str(model),
-        capacity_ah=capacity_ah,
-        min_voltage_v=low,
-        max_voltage_v=high,
-        ocv_v=np.interp(SOC_GRID, soc, volts),
-        hysteresis_v=np.full(GRID, 0.015 if model == "lfp" else 0.004),
-        hysteresis_rate=20.0,
-        resistance_ohm=np.outer([0.06, 0.02, 0.02, 0.02], np.ones(GRID)) / capacity_ah,
-        tau_s=np.array([5.0, 40.0, 400.0]),
-        activation_k=np.full(4, 2500.0),
-        error_v=np.full(GRID, 0.01),
-        generic=True,
-    )
+    """A preset such as "nmc" or "lfp", or a model file such as `packwatch fit` writes.
+
+    With `capacity_ah` the model is scaled to that capacity, as if cells were joined in parallel.
+    Without it, it keeps the capacity of the cell that it was fitted to.
+    """
+    if capacity_ah is not None and not (math.isfinite(capacity_ah) and capacity_ah > 0):
+        raise InputError(f"capacity_ah: must be above zero, not {capacity_ah:g}. Give one cell's, in Ah.")
+    path = presets()[str(model).strip().lower()] if is_preset(model) else Path(model).expanduser()
+    if not path.suffix and not path.exists():
+        raise InputError(f"model {str(model)!r}: is no preset and no file. {suggest(path.name, presets())}")
+    found = read_model(path)
+    return found if capacity_ah is None else found.scaled_to(float(capacity_ah))

@@ -1,15 +1,22 @@
 """The cell model in the form that kernels use: tables on one even grid of SOC."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from packwatch.arrays import Floats
+from packwatch.cell.zero_state import ZeroStateModel, fit_zero_state
 
 GRID = 257
 SOC_GRID = np.linspace(0.0, 1.0, GRID)
 BRANCHES = 3
 REFERENCE_C = 25.0
+
+
+def coldness(temperature_c: Floats | float) -> Floats:
+    """What an activation temperature multiplies in the Arrhenius law, in 1/K."""
+    return np.asarray(1 / (temperature_c + 273.15) - 1 / (REFERENCE_C + 273.15))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -47,9 +54,60 @@ class CellModel:
     """(GRID,) The root-mean-square voltage error of the fit."""
     generic: bool
     """A preset, which was not fitted to the user's cell: its curve and resistances may be far off."""
+    fitted_zero_state: ZeroStateModel | None = None
+    """Present where the model came from measurements. See `zero_state`."""
+    description: str = ""
+    credit: str = ""
 
     def resistance_at(self, soc: Floats | float, temperature_c: Floats | float = REFERENCE_C) -> Floats:
         """R0 and the branches' resistances along the first axis, then the shape of the arguments."""
-        coldness = 1 / (np.asarray(temperature_c) + 273.15) - 1 / (REFERENCE_C + 273.15)
+        cold = coldness(temperature_c)
         tables = zip(self.resistance_ohm, self.activation_k, strict=True)
-        return np.array([np.interp(soc, SOC_GRID, table) * np.exp(k * coldness) for table, k in tables])
+        return np.array([np.interp(soc, SOC_GRID, table) * np.exp(k * cold) for table, k in tables])
+
+    def scaled_to(self, capacity_ah: float) -> Self:
+        """The same cell with more or less electrode: resistance falls as capacity grows."""
+        factor = self.capacity_ah / capacity_ah
+        return replace(
+            self,
+            capacity_ah=capacity_ah,
+            resistance_ohm=self.resistance_ohm * factor,
+            fitted_zero_state=self.fitted_zero_state and self.fitted_zero_state.with_resistance_times(factor),
+        )
+
+    def one_rc(self) -> Self:
+        """The Thevenin model (R0 and the first branch) whose step response is nearest to this model's.
+
+        Least squares over times from 1 s to half an hour, evenly spaced in their logarithm.
+        """
+        times_s = np.geomspace(1.0, 1800.0, 60)[:, None]
+        response_ohm = self.resistance_ohm[0] - np.expm1(-times_s / self.tau_s) @ self.resistance_ohm[1:]
+
+        def misfit(tau_s: float) -> tuple[float, float, Floats]:
+            shapes = np.hstack([np.ones_like(times_s), -np.expm1(-times_s / tau_s)])
+            tables = np.linalg.lstsq(shapes, response_ohm)[0]
+            return float(np.sum(((shapes @ tables - response_ohm) / response_ohm[-1]) ** 2)), tau_s, tables
+
+        candidates_s = [*self.tau_s, *np.geomspace(self.tau_s[0], self.tau_s[-1], 40)]
+        _, tau_s, tables = min(map(misfit, candidates_s), key=lambda fit: fit[0])
+        weights = self.resistance_ohm[1:].mean(axis=1)
+        activation_k = np.average(self.activation_k[1:], weights=weights if weights.any() else None)
+        return replace(
+            self,
+            resistance_ohm=np.vstack([np.maximum(tables, 0.0), np.zeros((BRANCHES - 1, GRID))]),
+            tau_s=tau_s * 10.0 ** np.arange(BRANCHES),
+            activation_k=np.array([self.activation_k[0], *[activation_k] * BRANCHES]),
+        )
+
+    def zero_state(self) -> ZeroStateModel:
+        """The zero-state hysteresis model: as fitted, or else from this model's voltage under steady load."""
+        if self.fitted_zero_state:
+            return self.fitted_zero_state
+        inner = slice(3, -3)
+        current_a = self.capacity_ah * np.array([[-0.5], [-0.1], [0.1], [0.5]])
+        voltage_v = (
+            self.ocv_v + np.sign(current_a) * self.hysteresis_v + current_a * self.resistance_ohm.sum(axis=0)
+        )
+        columns = np.broadcast_arrays(SOC_GRID[inner], current_a, voltage_v[:, inner])
+        soc, current_a, voltage_v = (column.ravel() for column in columns)
+        return fit_zero_state(soc, current_a, voltage_v, np.ones(len(soc)))

@@ -1,0 +1,62 @@
+"""What is typical of each chemistry, and telling which one a cell is."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from packwatch.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Chemistry:
+    """Per electrochemical cell: a 12 V lead-acid block has six."""
+
+    nominal_v: float
+    min_voltage_v: float
+    max_voltage_v: float
+    hysteresis_v: float
+    activation_k: float
+
+
+CHEMISTRIES = {
+    "nmc": Chemistry(3.7, 2.5, 4.25, 0.005, 2500.0),
+    "nca": Chemistry(3.7, 2.5, 4.25, 0.005, 2500.0),
+    "lfp": Chemistry(3.3, 2.0, 3.7, 0.015, 2500.0),
+    "lto": Chemistry(2.3, 1.5, 2.85, 0.003, 2500.0),
+    "lead-acid": Chemistry(2.03, 1.7, 2.5, 0.003, 1500.0),
+}
+OTHER = "other"
+NAMES = (*CHEMISTRIES, OTHER)
+
+
+def cells_in_block(chemistry: str, middle_v: float) -> int:
+    return max(round(middle_v / CHEMISTRIES[chemistry].nominal_v), 1)
+
+
+def typical(chemistry: str, middle_v: float) -> Chemistry:
+    """The chemistry's figures for a cell or block that has this voltage when half full."""
+    if chemistry == OTHER:
+        return Chemistry(middle_v, 0.7 * middle_v, 1.15 * middle_v, 0.001 * middle_v, 2500.0)
+    one, count = CHEMISTRIES[chemistry], cells_in_block(chemistry, middle_v)
+    volts = (one.nominal_v, one.min_voltage_v, one.max_voltage_v, one.hysteresis_v)
+    nominal_v, min_voltage_v, max_voltage_v, hysteresis_v = (round(count * v, 4) for v in volts)
+    return Chemistry(nominal_v, min_voltage_v, max_voltage_v, hysteresis_v, one.activation_k)
+
+
+def recognise(voltage_v: Floats) -> str:
+    """The chemistry, from voltages at evenly spaced charge over most of a discharge.
+
+    The median and the spread tell the families apart. Of the layered oxides, NMC has a plateau below
+    half charge and NCA is nearly straight. That label is a guess, and nothing is computed from it.
+    """
+    low, middle, high = np.quantile(voltage_v, [0.2, 0.5, 0.8])
+    spread = (high - low) / middle
+    if 3.1 < middle < 3.4 and spread < 0.06:
+        return "lfp"
+    if 3.4 < middle < 3.95:
+        return "nmc" if middle - low < 0.6 * (high - middle) else "nca"
+    if 2.17 < middle < 2.5:
+        return "lto"
+    if any(1.92 < middle / count < 2.14 for count in (1, 2, 3, 4, 6, 12, 24)) and spread < 0.1:
+        return "lead-acid"
+    return OTHER

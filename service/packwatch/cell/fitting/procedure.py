@@ -1,0 +1,244 @@
+"""From laboratory tests to a cell model, step by step."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from packwatch.arrays import Floats
+from packwatch.cell import chemistry as chemistries
+from packwatch.cell.curves import middle_and_half_gap
+from packwatch.cell.fitting import pulses, slow
+from packwatch.cell.fitting.anchoring import Placed, charge_efficiency, place
+from packwatch.cell.fitting.joint import JointFit, Sample, local_rms, sample, spans_temperatures
+from packwatch.cell.fitting.labtest import LabTest
+from packwatch.cell.fitting.points import RestedPoints
+from packwatch.cell.model import BRANCHES, GRID, REFERENCE_C, SOC_GRID, CellModel, coldness
+from packwatch.cell.zero_state import ZeroStateModel, fit_zero_state
+from packwatch.errors import InputError
+
+Method = Literal["joint", "pulses"]
+
+TYPICAL_DROP = 0.018
+"""The share of its voltage that an ordinary cell loses at once under a 1C load."""
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    model: CellModel
+    loop: slow.MajorLoop
+    tests: list[Placed]
+    """The tests that the resistances were fitted to."""
+    step_ohm: float | None
+    """R0 as current steps show it, at 25 °C."""
+    relaxation_s: float | None
+    stretch: float = 1.0
+
+
+def fit_model(
+    ocv: Sequence[LabTest | RestedPoints],
+    dynamic: Sequence[LabTest],
+    *,
+    name: str = "cell",
+    capacity_ah: float | None = None,
+    chemistry: str | None = None,
+    start_soc: Sequence[float | None] = (),
+    method: Method = "joint",
+) -> Fit:
+    """`start_soc` has an entry for each dynamic test, or none. What is left out is worked out."""
+    starts = list(start_soc) or [None] * len(dynamic)
+    loop = _loop_from_slow_tests(ocv, capacity_ah) if ocv else _loop_from_load(dynamic, starts, capacity_ah)
+    capacity_ah = capacity_ah or float(loop.main.depth_ah[-1])
+    _check_alike(loop, dynamic, capacity_ah)
+    if not dynamic:
+        stepped = {branch.name for branch in loop.branches if branch.current_a == 0}
+        dynamic = [test for test in ocv if isinstance(test, LabTest) and test.name in stepped]
+        starts = [None] * len(dynamic)
+
+    curve_v = loop.main.at(np.linspace(*loop.main.depth_ah[[0, -1]], 100))
+    chemistry = chemistry or chemistries.recognise(curve_v)
+    usual = chemistries.typical(chemistry, float(np.median(curve_v)))
+    # A lithium cell gives back all but a thousandth, which is less than a tester can resolve.
+    lossy = chemistry in ("lead-acid", chemistries.OTHER)
+    efficiency = (charge_efficiency(dynamic, loop.main, capacity_ah) if lossy else None) or 1.0
+    tests = [place(t, loop.main, capacity_ah, efficiency, z) for t, z in zip(dynamic, starts, strict=True)]
+
+    step_ohm = _median([_step_at_reference(test, usual) for test in dynamic])
+    guess_ohm = step_ohm or TYPICAL_DROP * usual.nominal_v / capacity_ah
+    middle_v, gap_v = loop.middle_and_half_gap((1 - SOC_GRID) * capacity_ah, usual.hysteresis_v)
+    ocv_v, hysteresis_v = middle_and_half_gap(middle_v - gap_v, middle_v + gap_v)
+    model = CellModel(
+        name=name,
+        chemistry=chemistry,
+        capacity_ah=capacity_ah,
+        min_voltage_v=usual.min_voltage_v,
+        max_voltage_v=max(usual.max_voltage_v, round(1.012 * float(loop.main.voltage_v[0]), 2)),
+        ocv_v=ocv_v,
+        hysteresis_v=hysteresis_v,
+        hysteresis_rate=30.0,
+        resistance_ohm=np.zeros((1 + BRANCHES, GRID)),
+        tau_s=np.array([4.0, 40.0, 400.0]),
+        activation_k=np.full(1 + BRANCHES, usual.activation_k),
+        charge_efficiency=efficiency,
+        error_v=np.full(GRID, 0.003 * usual.nominal_v),
+        generic=not tests,
+    )
+    fit = Fit(model, loop, tests, step_ohm, _median([pulses.relaxation_time(test) for test in dynamic]))
+    return _from_pulses(fit) if method == "pulses" else _jointly(fit, usual, guess_ohm)
+
+
+def _median(values: list[float | None]) -> float | None:
+    known = [value for value in values if value is not None]
+    return float(np.median(known)) if known else None
+
+
+def _step_at_reference(test: LabTest, usual: chemistries.Chemistry) -> float | None:
+    step_ohm = pulses.step_resistance(test)
+    if step_ohm is None or step_ohm <= 0:
+        return None
+    return float(step_ohm * np.exp(-usual.activation_k * coldness(test.typical_c)))
+
+
+def _loop_from_slow_tests(ocv: Sequence[LabTest | RestedPoints], capacity_ah: float | None) -> slow.MajorLoop:
+    branches = []
+    for test in ocv:
+        if isinstance(test, RestedPoints):
+            if capacity_ah is None:
+                raise InputError(
+                    f"{test.name}: a list of points does not tell the capacity. Add --capacity-ah."
+                )
+            depth_ah = (1 - test.soc) * capacity_ah
+            branches.append(slow.rested_branch(test.name, -1, depth_ah, test.voltage_v, REFERENCE_C))
+        elif found := slow.find_branches(test):
+            branches += found
+        else:
+            raise InputError(f"{test.name}: holds no slow discharge or charge. Give it as --dynamic instead.")
+    return slow.major_loop(branches)
+
+
+def _loop_from_load(
+    dynamic: Sequence[LabTest], starts: list[float | None], capacity_ah: float | None
+) -> slow.MajorLoop:
+    """The rested points of a dynamic test, or else its voltage with the load taken off."""
+    rested, rough = [], []
+    for test, start in zip(dynamic, starts, strict=True):
+        points = [branch for branch in slow.find_branches(test) if branch.sign < 0 and branch.current_a == 0]
+        branch = (
+            points[0] if points else slow.unloaded_branch(test, 1.5 * (pulses.step_resistance(test) or 0))
+        )
+        if branch:
+            whole_ah = capacity_ah or branch.span_ah / (start or 1.0)
+            missing_ah = 0.0 if start is None else max((1 - start) * whole_ah - test.ah.max(), 0.0)
+            (rested if points else rough).append(replace(branch, depth_ah=branch.depth_ah + missing_ah))
+    if not (rested or rough):
+        raise InputError(
+            "These tests move too little charge to show an OCV curve. Add a slow test with --ocv."
+        )
+    return slow.major_loop(rested or rough)
+
+
+def _check_alike(loop: slow.MajorLoop, dynamic: Sequence[LabTest], capacity_ah: float) -> None:
+    """Refuse tests that cannot be of one cell, for the optimiser would make a model of them all the same."""
+    main = loop.main
+    if not main.voltage_v[0] > 1.01 * main.voltage_v[-1]:
+        raise InputError(
+            f"{main.name}: its voltage does not fall as charge is drawn, so it gives no OCV curve. Check the "
+            "current's sign (--current-positive), or give a test from full to empty with --ocv."
+        )
+    if not 0.2 < main.depth_ah[-1] / capacity_ah < 1.5:
+        raise InputError(
+            f"--capacity-ah {capacity_ah:g}: but {main.name} moves {main.span_ah:.4g} Ah. Give the capacity "
+            "of the tested cell, in Ah. A model can be scaled to a larger cell when it is used."
+        )
+    for test in dynamic:
+        if not 0.85 * main.voltage_v.min() < np.median(test.voltage_v) < 1.15 * main.voltage_v.max():
+            raise InputError(
+                f"{test.name}: is at about {np.median(test.voltage_v):.3g} V, but {main.name} runs from "
+                f"{main.voltage_v.min():.3g} to {main.voltage_v.max():.3g} V. Give tests of one kind of cell."
+            )
+        if np.ptp(test.ah) > 2 * capacity_ah:
+            raise InputError(
+                f"{test.name}: moves {np.ptp(test.ah):.4g} Ah net, but the cell holds {capacity_ah:.4g} Ah. "
+                "Check that the slow test is complete, that all are of one cell, and the current's unit (--unit)."
+            )
+
+
+def _jointly(fit: Fit, usual: chemistries.Chemistry, guess_ohm: float) -> Fit:
+    solution = JointFit(fit.loop, fit.tests, fit.model.capacity_ah, usual, guess_ohm).run(fit.relaxation_s)
+    shape = solution.shape
+    ocv_v, hysteresis_v = middle_and_half_gap(solution.discharge_v, solution.charge_v)
+    model = replace(
+        fit.model,
+        ocv_v=ocv_v,
+        hysteresis_v=hysteresis_v,
+        hysteresis_rate=shape.hysteresis_rate,
+        resistance_ohm=solution.resistance_ohm,
+        tau_s=shape.tau_s,
+        activation_k=shape.activation_k,
+    )
+    tests = [replace(test, soc=test.soc + shift) for test, shift in zip(fit.tests, shape.shifts, strict=True)]
+    samples = [replace(s, placed=test) for s, test in zip(solution.samples, tests, strict=True)]
+    model = _with_errors(model, samples, solution.held_out_v) if tests else model
+    return replace(fit, model=model, tests=tests, stretch=shape.stretch)
+
+
+def _from_pulses(fit: Fit) -> Fit:
+    """The Thevenin model of the HPPC tables, with the slow tests' curve as it is."""
+    model = fit.model
+    found = {test: pulses.pulse_table(test.test, test.soc, model.capacity_ah) for test in fit.tests}
+    found = {test: table for test, table in found.items() if table}
+    if not found:
+        raise InputError(
+            "--method pulses: no test has a steady pulse of 2 to 60 s between rests. "
+            "Give an HPPC test as --dynamic, or leave --method out."
+        )
+    everything = [pulse for table in found.values() for pulse in table]
+    table = found[min(found, key=lambda placed: abs(placed.test.typical_c - REFERENCE_C))][::-1]
+    activation_k, resistance_ohm = model.activation_k.copy(), model.resistance_ohm.copy()
+    for row, quantity in enumerate(("r0_ohm", "rp_ohm")):
+        if spans_temperatures([placed.test for placed in found]):
+            all_ohm = np.array([getattr(pulse, quantity) for pulse in everything])
+            activation_k[row] = np.clip(pulses.pulse_activation(everything, all_ohm), 0.0, 9000.0)
+        ohm = [getattr(p, quantity) * np.exp(-activation_k[row] * coldness(p.temperature_c)) for p in table]
+        resistance_ohm[row] = np.interp(SOC_GRID, [pulse.soc for pulse in table], ohm)
+    tau_s = np.median([pulse.tau_s for pulse in table]) * 10.0 ** np.arange(BRANCHES)
+    model = replace(model, resistance_ohm=resistance_ohm, activation_k=activation_k, tau_s=tau_s)
+    samples = [sample(placed, 4000) for placed in fit.tests]
+    return replace(
+        fit, model=_with_errors(model, samples, [s.placed.error_v(model)[s.rows] for s in samples])
+    )
+
+
+def _with_errors(model: CellModel, samples: list[Sample], errors_v: list[Floats]) -> CellModel:
+    """Add the error to expect at each SOC, and the zero-state model of the same rows."""
+    soc = np.concatenate([s.placed.soc[s.rows] for s in samples])
+    weight = np.concatenate([s.weight for s in samples])
+    found_v = local_rms(soc, np.concatenate(errors_v), weight, SOC_GRID)
+    # Where no test went, the curve is the slow test's alone, which is good to a point or two of SOC.
+    untested = np.maximum(np.maximum(soc.min() - SOC_GRID, SOC_GRID - soc.max()), 0.0)
+    misplaced_v = (
+        np.interp(SOC_GRID + 0.015, SOC_GRID, model.ocv_v)
+        - np.interp(SOC_GRID - 0.015, SOC_GRID, model.ocv_v)
+    ) / 2
+    untested_v = np.minimum(untested / 0.05, 1.0) * np.hypot(misplaced_v, model.error_v)
+    error_v = np.sqrt(found_v**2 + untested_v**2 + (5e-4 * np.median(model.ocv_v)) ** 2)
+    return replace(model, error_v=error_v, fitted_zero_state=_zero_state(model, samples, soc, weight))
+
+
+def _zero_state(
+    model: CellModel, samples: list[Sample], soc: Floats, weight: Floats
+) -> ZeroStateModel | None:
+    """That model has no temperature and no relaxation, so it is fitted to loaded rows near 25 °C.
+
+    Its five terms run wild outside the data, so tests of part of the range give none.
+    """
+    current_a = np.concatenate([s.placed.test.current_a[s.rows] for s in samples])
+    voltage_v = np.concatenate([s.placed.test.voltage_v[s.rows] for s in samples])
+    off_c = np.concatenate(
+        [np.full(len(s.rows), abs(s.placed.test.typical_c - REFERENCE_C)) for s in samples]
+    )
+    used = (np.abs(current_a) > 0.01 * model.capacity_ah) & (off_c < off_c.min() + 7)
+    if used.sum() < 50 or np.ptp(soc[used]) < 0.6 or np.ptp(current_a[used]) < 0.02 * model.capacity_ah:
+        return None
+    return fit_zero_state(soc[used], current_a[used], voltage_v[used], weight[used])
