@@ -60,6 +60,6 @@ class Backend(Protocol):
         """The alert as acknowledged, or None if it is not in memory. The first acknowledgement stands."""
 
     async def reset_cell(self, pack: str, cell: int) -> None:
-        """Forget what was learned of a cell, numbered from 1, that exists. InputError if it cannot be done."""
+        """Forget what was learned of an existing cell, numbered from 1. InputError if that cannot be."""
 
     def counters(self) -> Counters: ...

@@ -1,0 +1,72 @@
+"""The ASGI application, put together."""
+
+from importlib.metadata import version
+from typing import Any
+
+from fastapi import FastAPI
+from fastapi.exceptions import RequestValidationError, WebSocketRequestValidationError
+from starlette.middleware.cors import CORSMiddleware
+from starlette.requests import HTTPConnection
+from starlette.responses import Response
+from starlette.types import ASGIApp
+
+from packwatch.api import alerts, history, packs, pages, status, stream
+from packwatch.api.access import Gate, refuse
+from packwatch.api.backend import Backend
+from packwatch.api.context import Context
+from packwatch.api.replies import problems
+from packwatch.api.settings import ServerSettings
+
+_DESCRIPTION = """\
+Current is positive when charging. SOC is a fraction from 0 to 1. Cells are numbered from 1. Names end in
+their unit, times are ISO 8601 in UTC, and what is not known is `null`.
+
+Data routes carry an `ETag`, and answer `If-None-Match` with 304.
+
+`WS /api/v1/packs/{name}/stream` sends the pack's state at once and then on every change. It takes `fields`
+and `every_s`, and the token either as a header or as the subprotocols `bearer, <token>`.
+"""
+
+
+class _Api(FastAPI):
+    def openapi(self) -> dict[str, Any]:
+        """With the token, which no route declares because the gate checks it for all of them."""
+        schema = super().openapi()
+        schema["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
+        schema["security"] = [{"token": []}, {}]
+        return schema
+
+
+async def _invalid(_: HTTPConnection, error: Any) -> Response:
+    reasons = (
+        f"{wrong['loc'][-1]}: {wrong['msg'].removeprefix('Value error, ')}." for wrong in error.errors()
+    )
+    return refuse(422, " ".join(reasons))
+
+
+def create_app(backend: Backend, settings: ServerSettings) -> ASGIApp:
+    api = _Api(
+        title="packwatch",
+        version=version("packwatch"),
+        description=_DESCRIPTION,
+        docs_url=None,
+        redoc_url=None,
+        responses=problems(401, 403, 422),
+        generate_unique_id_function=lambda route: route.name,
+        exception_handlers={RequestValidationError: _invalid, WebSocketRequestValidationError: _invalid},
+    )
+    context = Context(backend, settings)
+    for routes in (packs, stream, history, alerts, status):
+        routes.add_routes(api, context)
+    pages.add_routes(api)
+    app = Gate(api, settings)
+    if not settings.cors_origins:
+        return app
+    # Outside the gate, because a preflight carries no token and a page must be able to read a refusal.
+    return CORSMiddleware(
+        app,
+        allow_origins=settings.cors_origins,
+        allow_methods=("GET", "POST"),
+        allow_headers=("authorization", "if-none-match"),
+        expose_headers=("etag", "retry-after"),
+    )

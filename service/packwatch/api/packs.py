@@ -1,0 +1,70 @@
+"""The newest state of packs and cells, from memory."""
+
+import heapq
+import logging
+from typing import Annotated
+
+from fastapi import FastAPI, Query, Request, Response
+from starlette.exceptions import HTTPException
+
+from packwatch.api import limits
+from packwatch.api.context import CellNumber, Context, Fields, PackName
+from packwatch.api.replies import encoded, problems, reply, selected, selection
+from packwatch.errors import InputError
+from packwatch.state import CellState, PackState, PackSummary, WeakCell
+
+log = logging.getLogger(__name__)
+
+
+class RankedCell(WeakCell):
+    """A cell's place among those of every pack."""
+
+    pack: str
+    stale: bool
+    """Its pack has no fresh readings, so this is what was last known."""
+
+
+def add_routes(app: FastAPI, context: Context) -> None:
+    packs = context.backend.board.packs
+
+    @app.get("/api/v1/packs/{name}", response_model=PackState, responses=problems(404), tags=["packs"])
+    async def get_pack(request: Request, name: PackName, fields: Fields = None) -> Response:
+        """The pack with its cells. `fields` reaches into the cells too, as in `soc,cells.voltage_v`."""
+        return encoded(context.pack(name), selection(fields, PackState)).reply(request)
+
+    @app.get("/api/v1/packs", response_model=list[PackSummary], tags=["packs"])
+    async def list_packs(request: Request, fields: Fields = None) -> Response:
+        """Every pack, without its cells, in order of name."""
+        wanted = selection(fields or ",".join(PackSummary.__annotations__), PackSummary)
+        return reply(request, [selected(packs[name].state, wanted) for name in sorted(packs)])
+
+    @app.get(
+        "/api/v1/packs/{name}/cells/{n}", response_model=CellState, responses=problems(404), tags=["packs"]
+    )
+    async def get_cell(request: Request, name: PackName, n: CellNumber, fields: Fields = None) -> Response:
+        """One cell."""
+        return reply(request, selected(context.cell(name, n), selection(fields, CellState)))
+
+    @app.post(
+        "/api/v1/packs/{name}/cells/{n}/reset", status_code=204, responses=problems(404, 409), tags=["packs"]
+    )
+    async def reset_cell(name: PackName, n: CellNumber) -> None:
+        """Forget what was learned of a cell, because it has been replaced. Its history stays."""
+        context.cell(name, n)
+        try:
+            await context.backend.reset_cell(name, n)
+        except InputError as error:
+            raise HTTPException(409, str(error)) from None
+        log.info("Cell %d of pack %s was reset", n, name)
+
+    @app.get("/api/v1/weakest", response_model=list[RankedCell], tags=["packs"])
+    async def list_weakest(
+        request: Request, limit: Annotated[int, Query(ge=1, le=limits.PAGE_SIZE)] = 20
+    ) -> Response:
+        """The weakest cells across all packs, weakest first, from the ten that each pack names."""
+        ranked = (
+            RankedCell(pack=name, stale=posted.state["stale"], **weak)
+            for name, posted in sorted(packs.items())
+            for weak in posted.state["weakest"]
+        )
+        return reply(request, heapq.nlargest(limit, ranked, key=lambda weak: weak["score"]))

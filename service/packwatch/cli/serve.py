@@ -1,0 +1,44 @@
+"""`packwatch serve`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from packwatch.errors import InputError
+
+
+def serve(
+    dsn: Annotated[
+        str | None,
+        typer.Option(help="The database's URL. PACKWATCH_STORAGE__DSN keeps it out of the process list."),
+    ] = None,
+    config: Annotated[
+        Path | None, typer.Option(help="A configuration file, of which [server] and the dsn are used.")
+    ] = None,
+    host: Annotated[str | None, typer.Option(help="The address to listen on. [default: 127.0.0.1]")] = None,
+    port: Annotated[int | None, typer.Option(help="The port to listen on. [default: 8080]")] = None,
+) -> None:
+    """Serve the API and dashboard for every pack in a shared database."""
+    import asyncio
+
+    from packwatch.api.fleet import serve_fleet
+    from packwatch.api.settings import ServerSettings
+    from packwatch.config import checked, with_environment
+    from packwatch.settings import Section
+    from packwatch.storage.settings import StorageSettings
+    from packwatch.text import read_toml
+
+    class Served(Section):
+        server: ServerSettings
+        storage: StorageSettings
+
+    document = with_environment(read_toml(config) if config else {})
+    for section, flags in {"server": {"host": host, "port": port}, "storage": {"dsn": dsn}}.items():
+        if isinstance(table := document.setdefault(section, {}), dict):
+            table.update({key: value for key, value in flags.items() if value is not None})
+    tables = {section: document[section] for section in Served.model_fields}
+    settings = checked(Served, tables, str(config or "serve"), config.parent if config else Path())
+    if settings.storage.dsn is None:
+        raise InputError("serve needs the database that the daemons write to. Give its URL with --dsn.")
+    asyncio.run(serve_fleet(settings.storage.dsn.get_secret_value(), settings.server))

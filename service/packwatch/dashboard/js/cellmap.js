@@ -1,0 +1,136 @@
+// The map of all cells: a button each, coloured by its distance from the median, and grouped by module.
+
+import { $, element, set, write } from "./dom.js";
+import { duration, STATUSES } from "./format.js";
+import { Reach } from "./quantities.js";
+import { pointAt, refreshTooltip } from "./tooltip.js";
+import { go } from "./view.js";
+
+const SHADES = 8;
+const LABEL_PX = 34;
+// From the largest kind of tile to the smallest: its least width, and the most rows it is used for.
+const SIZES = [
+  { name: "large", px: 96, rows: 4 },
+  { name: "medium", px: 58, rows: 20 },
+  { name: "small", px: 25, rows: 26 },
+  { name: "tiny", px: 14, rows: Infinity },
+];
+
+const map = $("#map");
+const reach = new Reach();
+let tiles = [];
+let built = "";
+
+/** The largest tiles with which the pack stays in view, and how many go side by side. */
+function arrange(cells, perModule, width) {
+  const layouts = SIZES.map((size) => {
+    const fit = Math.max(1, Math.floor((width - LABEL_PX) / (size.px + 2)));
+    if (!perModule) {
+      const columns = cells <= fit ? cells : fit > 10 ? fit - (fit % (fit > 20 ? 10 : 2)) : fit;
+      return { size, group: columns, columns, across: 1, rows: Math.ceil(cells / columns) };
+    }
+    const modules = Math.ceil(cells / perModule);
+    const lines = Math.ceil(perModule / fit);
+    const columns = Math.ceil(perModule / lines);
+    const most = Math.max(1, Math.floor(width / (LABEL_PX + columns * (size.px + 2))));
+    const across = Math.ceil(modules / Math.ceil(modules / most));
+    return { size, group: perModule, columns, across, rows: lines * Math.ceil(modules / across) };
+  });
+  return layouts.find(({ size, rows }) => rows <= size.rows);
+}
+
+function build(cells, perModule, { size, group, columns, across }) {
+  const focused = tiles.findIndex((tile) => tile.button === document.activeElement);
+  tiles = Array.from({ length: cells }, (_, index) => {
+    const value = element("span");
+    const attributes = { class: "cell", "data-cell": index + 1, tabindex: index === Math.max(focused, 0) ? 0 : -1 };
+    return { value, button: element("button", attributes, element("small", {}, index + 1), value) };
+  });
+  const rows = [];
+  for (let first = 0; first < cells; first += group) {
+    const [label, name] = perModule ? [`M${rows.length + 1}`, `Module ${rows.length + 1}`] : [first + 1, null];
+    const buttons = element("div", {}, ...tiles.slice(first, first + group).map((tile) => tile.button));
+    const heading = element("span", { "aria-hidden": true }, label);
+    rows.push(element("div", { class: "module", role: name && "group", "aria-label": name }, heading, buttons));
+  }
+  map.dataset.size = size.name;
+  map.style.setProperty("--columns", columns);
+  map.style.setProperty("--across", across);
+  map.replaceChildren(...rows);
+  tiles[focused]?.button.focus();
+}
+
+function drawScale(spread, span) {
+  const [low, , high, middle] = $("#scale").children;
+  const known = spread.median !== null;
+  write(low, known ? spread.offsetText(-span, 0) : "");
+  write(high, known ? spread.offsetText(span, 0) : "");
+  write(middle, known ? `around the median of ${spread.text(spread.median)}` : "is not known for this pack");
+  set($("#scale"), { "data-unknown": !known && spread.quantity.label });
+}
+
+export function drawMap(state, spread) {
+  const layout = arrange(state.cells.length, state.cells_per_module, map.clientWidth);
+  const plan = JSON.stringify([state.cells.length, state.cells_per_module, layout]);
+  if (plan !== built) build(state.cells.length, state.cells_per_module, layout);
+  built = plan;
+
+  const span = reach.update(1.5 * spread.reach(0.95) - 0.5 * spread.reach(0), `${state.name}/${spread.quantity.field}`);
+  const written = ["large", "medium"].includes(layout.size.name);
+  state.cells.forEach((cell, index) => {
+    const { button, value } = tiles[index];
+    const [offset, figure] = [spread.offset(cell), cell[spread.quantity.field]];
+    const shade = Math.max(-SHADES, Math.min(SHADES, Math.round((SHADES * offset) / span)));
+    const stale = cell.stale ? `, stale${cell.age_s == null ? "" : ` for ${duration(cell.age_s)}`}` : "";
+    set(button, {
+      "data-status": cell.status,
+      "data-stale": cell.stale,
+      "aria-label": `Cell ${cell.cell}, ${STATUSES[cell.status].toLowerCase()}${stale}`,
+      style: `--shade:${Math.abs(shade) / SHADES};--end:var(--${shade < 0 ? "low" : "high"})`,
+    });
+    if (written) write(value, layout.size.name === "large" ? spread.text(figure) : spread.figure(figure));
+  });
+  drawScale(spread, span);
+  refreshTooltip(state);
+}
+
+/** The tile nearest below (1) or above (−1) this one. */
+function neighbour(from, direction) {
+  const origin = from.getBoundingClientRect();
+  let [nearest, least] = [from, Infinity];
+  for (const { button } of tiles) {
+    const box = button.getBoundingClientRect();
+    const ahead = direction * (box.top - origin.top);
+    const distance = 10 * ahead + Math.abs(box.left - origin.left);
+    if (ahead > origin.height / 2 && distance < least) [nearest, least] = [button, distance];
+  }
+  return nearest;
+}
+
+map.addEventListener("keydown", (event) => {
+  const index = Number(event.target.dataset.cell) - 1;
+  const move = {
+    ArrowLeft: () => tiles[index - 1]?.button,
+    ArrowRight: () => tiles[index + 1]?.button,
+    ArrowUp: () => neighbour(event.target, -1),
+    ArrowDown: () => neighbour(event.target, 1),
+    Home: () => tiles[0].button,
+    End: () => tiles.at(-1).button,
+  }[event.key];
+  if (!move || event.altKey || event.metaKey) return;
+  event.preventDefault();
+  move()?.focus();
+});
+
+map.addEventListener("focusin", ({ target }) => {
+  $('[tabindex="0"]', map).tabIndex = -1;
+  target.tabIndex = 0;
+  if (target.matches(":focus-visible")) pointAt(target);
+});
+map.addEventListener("focusout", () => pointAt(null));
+map.addEventListener("pointerover", (event) => event.pointerType === "mouse" && pointAt(event.target.closest(".cell")));
+map.addEventListener("pointerleave", () => pointAt(null));
+map.addEventListener("click", ({ target }) => {
+  const cell = target.closest(".cell")?.dataset.cell;
+  if (cell) go({ cell });
+});

@@ -1,0 +1,102 @@
+// Curves over time. Plotly is large, so it is fetched only when the first chart is asked for.
+
+import { element, set } from "./dom.js";
+import { colour } from "./theme.js";
+
+const GAP_STEPS = 5;
+let loading = null;
+
+export function loadPlotly() {
+  loading ??= new Promise((resolve, reject) => {
+    const script = element("script", { src: "assets/vendor/plotly.js" });
+    script.onload = resolve;
+    script.onerror = () => {
+      loading = null;
+      script.remove();
+      reject(new Error("The script for charts could not be loaded."));
+    };
+    document.head.append(script);
+  });
+  return loading;
+}
+
+// Plotly knows no time zones: it is given local time without an offset, and answers in the same.
+const toLocal = (at) => new Date(at - 60000 * new Date(at).getTimezoneOffset()).toISOString().slice(0, -1);
+
+function fromLocal(text) {
+  const [year, month = 1, day = 1, hour = 0, minute = 0, second = 0] = text.split(/[- T:]/).map(Number);
+  return new Date(year, month - 1, day, hour, minute).getTime() + 1000 * second;
+}
+
+/** The rows that have a value, split wherever far more time than usual passes, so that no line hides a gap. */
+function runs(times, ...columns) {
+  const rows = times.map((_, row) => row).filter((row) => columns.every((column) => column[row] != null));
+  const steps = rows.slice(1).map((row, place) => times[row] - times[rows[place]]);
+  const longest = GAP_STEPS * Float64Array.from(steps).sort()[steps.length >> 1];
+  const found = [];
+  rows.forEach((row, place) => (place && steps[place - 1] <= longest ? found.at(-1).push(row) : found.push([row])));
+  return found;
+}
+
+function lineTrace(times, { name, role, values }, digits, unit) {
+  const found = runs(times, values);
+  const rows = found.flatMap((run) => [...run, null]);
+  return {
+    name,
+    x: rows.map((row) => (row === null ? null : toLocal(times[row]))),
+    y: rows.map((row) => values[row] ?? null),
+    mode: rows.length < 30 || found.some((run) => run.length === 1) ? "lines+markers" : "lines",
+    line: { color: colour(role === "own" ? "accent" : "muted"), width: role === "own" ? 1.8 : 1.4, dash: role === "own" ? "solid" : "3px,3px" },
+    marker: { size: 4 },
+    hovertemplate: `${name} %{y:.${digits}f} ${unit}<extra></extra>`,
+  };
+}
+
+function bandTrace(times, [low, high]) {
+  const corner = (values) => (row) => [toLocal(times[row]), values[row]];
+  const outline = runs(times, low, high).flatMap((run) => [...run.map(corner(high)), ...run.reverse().map(corner(low)), [null, null]]);
+  return {
+    name: "Band",
+    x: outline.map(([x]) => x),
+    y: outline.map(([, y]) => y),
+    mode: "none",
+    fill: "toself",
+    fillcolor: colour("band"),
+    hoverinfo: "skip",
+  };
+}
+
+/** `zoom` is the period shown, or null for all there is. `onZoom` gets the user's choice in the same form. */
+export function drawChart(plot, isoTimes, { lines, band, unit, digits }, zoom, onZoom) {
+  const times = isoTimes.map(Date.parse);
+  const empty = lines.every(({ values }) => values.every((value) => value == null));
+  set(plot, { "data-empty": empty });
+  if (empty) return clearChart(plot);
+
+  const traces = [...(band ? [bandTrace(times, band)] : []), ...lines.map((line) => lineTrace(times, line, digits, unit))];
+  const period = zoom ?? [Math.min(times[0], times.at(-1) - 10000), times.at(-1)];
+  const axis = { gridcolor: colour("line"), zerolinecolor: colour("line"), linecolor: colour("line") };
+  const layout = {
+    margin: { l: 64, r: 8, t: 6, b: 34 },
+    paper_bgcolor: "rgba(0,0,0,0)",
+    plot_bgcolor: "rgba(0,0,0,0)",
+    font: { family: getComputedStyle(plot).fontFamily, size: 11, color: colour("muted") },
+    showlegend: false,
+    hovermode: "x unified",
+    hoverlabel: { bgcolor: colour("card"), bordercolor: colour("line"), font: { color: colour("ink") } },
+    xaxis: { ...axis, type: "date", range: period.map(toLocal), nticks: 6, tickangle: 0, spikethickness: 1 },
+    yaxis: { ...axis, fixedrange: true, ticksuffix: ` ${unit}`, nticks: 6, automargin: true, exponentformat: "none" },
+  };
+  const fresh = !plot.data;
+  Plotly.react(plot, traces, layout, { displayModeBar: false, responsive: true, showTips: false, doubleClick: false });
+  if (!fresh) return;
+  plot.on("plotly_doubleclick", () => onZoom(null));
+  plot.on("plotly_relayout", (change) => {
+    const [from, to] = [change["xaxis.range[0]"], change["xaxis.range[1]"]];
+    if (from && to) onZoom([fromLocal(from), fromLocal(to)]);
+  });
+}
+
+export function clearChart(plot) {
+  if (plot.data) Plotly.purge(plot);
+}

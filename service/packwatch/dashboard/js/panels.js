@@ -1,0 +1,96 @@
+// Which charts a cell and a pack have, and the curves of each. A series is `{ lines, band, unit, digits }`.
+
+import { amount, fixed, percent } from "./format.js";
+import { QUANTITIES, Spread } from "./quantities.js";
+
+const SIGMAS = 2;
+
+/** Row by row, null wherever one of the columns has none. */
+const combine = (rule, ...columns) =>
+  columns[0].map((_, row) => (columns.some((column) => column[row] == null) ? null : rule(...columns.map((column) => column[row]))));
+
+const times = (factor, column) => combine((value) => factor * value, column);
+
+function cellSeries({ field, sigma, unit, factor, milli }, digits, relative, columns) {
+  const [own, median] = [columns[field], columns[`median_${field}`]];
+  if (relative && milli) [unit, factor, digits] = [`m${unit}`, 1e3 * factor, 1];
+  const shown = (column) => combine((value, middle) => factor * (value - (relative ? middle : 0)), column, relative ? median : column);
+  const edge = (side) => shown(combine((value, doubt) => value + side * SIGMAS * doubt, own, columns[sigma]));
+  const extremes = !relative && columns.bucket_s && field === "voltage_v";
+  return {
+    lines: [
+      { name: "Median", role: "median", values: shown(median) },
+      { name: "This cell", role: "own", values: shown(own) },
+    ],
+    band: sigma ? [edge(-1), edge(1)] : extremes ? [columns.voltage_min_v, columns.voltage_max_v] : null,
+    unit,
+    digits,
+  };
+}
+
+export function cellPanels(state, cell, relative) {
+  return Object.values(QUANTITIES).map((quantity) => {
+    const spread = new Spread(quantity, state.cells);
+    const [value, sigma] = [cell[quantity.field], cell[quantity.sigma]];
+    const doubt = sigma == null ? "" : `± ${spread.figure(SIGMAS * sigma)} · `;
+    return {
+      label: quantity.label,
+      now: spread.text(value),
+      beside: value == null ? "" : `${doubt}${spread.offsetText(spread.offset(cell))} from the median`,
+      series: (columns) => cellSeries(quantity, spread.digits, relative, columns),
+    };
+  });
+}
+
+export function packPanels(state) {
+  const own = (name, values) => ({ name, role: "own", values });
+  const other = (name, values) => ({ name, role: "median", values });
+  const socEdge = (columns, side) => combine((soc, sigma) => 100 * (soc + side * SIGMAS * sigma), columns.soc, columns.soc_sigma);
+  return [
+    {
+      label: "Current",
+      now: amount(state.current_a, "A"),
+      beside: "positive when charging",
+      series: (c) => ({ lines: [own("Current", c.current_a)], band: [c.current_min_a, c.current_max_a], unit: "A", digits: 1 }),
+    },
+    {
+      label: "State of charge",
+      now: percent(state.soc, 1),
+      beside: "usable; dotted is the mean of the cells",
+      series: (c) => ({
+        lines: [other("Mean", times(100, c.soc_mean)), own("Usable", times(100, c.soc))],
+        band: [socEdge(c, -1), socEdge(c, 1)],
+        unit: "%",
+        digits: 1,
+      }),
+    },
+    {
+      label: "Cell voltage",
+      now: "",
+      beside: "the median, within the lowest and the highest",
+      series: (c) => ({ lines: [own("Median", c.median_voltage_v)], band: [c.cell_min_v, c.cell_max_v], unit: "V", digits: 3 }),
+    },
+    {
+      label: "Usable energy",
+      now: amount(state.remaining_wh, "Wh"),
+      beside: "",
+      series: (c) => ({ lines: [own("Energy", times(1e-3, c.remaining_wh))], unit: "kWh", digits: 3 }),
+    },
+    {
+      label: "Power limit",
+      now: amount(state.discharge_power_w, "W"),
+      beside: "discharge; dotted is charge",
+      series: (c) => ({
+        lines: [other("Charge", times(1e-3, c.charge_power_w)), own("Discharge", times(1e-3, c.discharge_power_w))],
+        unit: "kW",
+        digits: 2,
+      }),
+    },
+    {
+      label: "Hottest sensor",
+      now: state.temperature_c == null ? "–" : `${fixed(state.temperature_c, 1)} °C`,
+      beside: "",
+      series: (c) => ({ lines: [own("Hottest", c.temperature_c)], unit: "°C", digits: 1 }),
+    },
+  ];
+}
