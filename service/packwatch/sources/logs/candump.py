@@ -13,36 +13,45 @@ from packwatch.arrays import Bytes, Floats
 from packwatch.jit import inline, kernel
 from packwatch.sources.files import InputFile
 from packwatch.sources.frames import ERROR, EXTENDED, FD, REMOTE, Frames
+from packwatch.sources.logs.base import MAX_CHANNELS, MAX_ID, MAX_TIME_S, Damage, by_block
 
 Position = np.uint64
 ONE, TWO = Position(1), Position(2)
 NEWLINE, SPACE, HASH, OPEN, CLOSE, POINT, COMMA, MINUS, ZERO, UNDERSCORE = b"\n #().,-0_"
 LETTER_R, LETTER_T, LOWER_CASE = ord("r"), ord("t"), 0x20
-ERROR_BIT, ID_BITS = 0x20000000, 0x1FFFFFFF
+ERROR_BIT = 0x20000000
 SHORTEST_LINE = len("(0) c 0#\n")
-MAX_CHANNELS, MAX_NAME = 256, 64
+MAX_NAME = 64
 HEX = np.array(
     [int(chr(byte), 16) if chr(byte) in "0123456789abcdefABCDEF" else 255 for byte in range(256)], np.uint8
 )
 TENS = 10.0 ** np.arange(19)
 
 
-def read(file: InputFile) -> Iterator[Frames]:
+def read(file: InputFile, damage: Damage) -> Iterator[Frames]:
     names = np.zeros((MAX_CHANNELS, MAX_NAME + 1), np.uint8)
-    for block in file.blocks():
+    lines_done = 0
+
+    def parse_block(block: bytes) -> Frames:
+        nonlocal lines_done
         text = np.frombuffer(block if block.endswith(b"\n") else block + b"\n", np.uint8)
         room = len(text) // SHORTEST_LINE + 1  # pages that are never written cost nothing
         time_s, can_id = np.empty(room), np.empty(room, np.uint32)
         flags, length, channel = np.empty((3, room), np.uint8)
         for width in (8, 64):
             data = np.empty((room, width), np.uint8)
-            count, damaged = _parse(text, names, time_s, can_id, flags, length, data, channel)
+            count, lines, damaged, first = _parse(text, names, time_s, can_id, flags, length, data, channel)
             if count >= 0:
                 break
+        if damaged:
+            damage.note(f"line {lines_done + first}")
+        lines_done += lines
         channels = tuple(
-            bytes(name).partition(b"\0")[0].decode(errors="replace") for name in names[names[:, 0] > 0]
+            bytes(name).rstrip(b"\0").decode(errors="replace") for name in names[names[:, 0] > 0]
         )
-        yield Frames(time_s, can_id, flags, length, data, channel, channels or ("",), damaged)[:count]
+        return Frames(time_s, can_id, flags, length, data, channel, channels or ("",), damaged)[:count]
+
+    return by_block(file, damage, parse_block)
 
 
 @inline
@@ -138,10 +147,12 @@ def _parse(
     length: Bytes,
     data: Bytes,
     channel: Bytes,
-) -> tuple[int, int]:
-    """Returns the numbers of frames and of damaged lines, or -1 frames if `data` is too narrow."""
-    at, row, damaged = Position(0), Position(0), 0
+) -> tuple[int, int, int, int]:
+    """Counts frames (-1 if `data` is too narrow), lines, damaged lines, and lines up to the first of those."""
+    at, row = Position(0), Position(0)
+    lines = damaged = first_damaged = 0
     while at < Position(len(text)):
+        lines += 1
         line = _skip_blanks(text, at)
         seconds, at = _stamp(text, line)
         name = _skip_blanks(text, at)
@@ -149,7 +160,7 @@ def _parse(
         first_digit = _skip_blanks(text, name_end)
         identifier, at = _identifier(text, first_digit)
         digits = at - first_digit
-        if not np.isnan(seconds) and bus >= 0 and text[at] == HASH and ONE <= digits <= Position(8):
+        if abs(seconds) < MAX_TIME_S and bus >= 0 and text[at] == HASH and ONE <= digits <= Position(8):
             at += ONE
             kind = EXTENDED if digits > Position(3) else 0
             if identifier & ERROR_BIT:
@@ -160,7 +171,7 @@ def _parse(
             size, at = _payload(text, at, data, row)
             if text[at] != NEWLINE:
                 if kind & FD and data.shape[1] == 8 and HEX[text[at]] < 16:
-                    return -1, 0
+                    return -1, 0, 0, 0
                 if size == 0 and text[at] | LOWER_CASE == LETTER_R:
                     kind |= REMOTE
                     at += TWO if HEX[text[at + ONE]] < 16 else ONE
@@ -169,13 +180,15 @@ def _parse(
                 if names[bus, 0] == 0:
                     for letter in range(name_end - name):
                         names[bus, letter] = text[name + Position(letter)]
-                time_s[row], can_id[row], channel[row] = seconds, identifier & ID_BITS, bus
+                time_s[row], can_id[row], channel[row] = seconds, identifier & MAX_ID, bus
                 flags[row], length[row] = kind, size
                 row += ONE
                 at += ONE
                 continue
-        damaged += text[line] != NEWLINE and text[line] != HASH
+        if text[line] != NEWLINE and text[line] != HASH:
+            damaged += 1
+            first_damaged = first_damaged or lines
         while text[at] != NEWLINE:
             at += ONE
         at += ONE
-    return np.int64(row), damaged
+    return np.int64(row), lines, damaged, first_damaged
