@@ -46,7 +46,7 @@ class Timeline:
 
     def follow(
         self,
-        path: Path,
+        path: Path | str,
         batches: Iterable[Batch],
         stamps_of: Callable[[Batch], Floats],
         wrap_s: float | None = None,
@@ -77,7 +77,7 @@ class Timeline:
             log.warning("%s: %s", path, message.format(times, self._largest_s[message]))
         self._events, self._largest_s = Counter(), {}
 
-    def _join(self, path: Path, stamp: float) -> None:
+    def _join(self, path: Path | str, stamp: float) -> None:
         self._left = None
         if np.isnan(self._stamp):
             self.begin_at(stamp, max(stamp, 0.0))

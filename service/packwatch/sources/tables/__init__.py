@@ -1,42 +1,57 @@
-"""Tables of time, current and voltage."""
+"""Tables of time, current and voltage: clean CSV, cyclers' exports and workbooks, through one reader."""
 
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from packwatch.sources.files import InputFile, Paths, Progress, in_turn
+from packwatch.errors import InputError
+from packwatch.sources.files import Paths, Progress, in_turn
 from packwatch.sources.table_options import TableOptions
+from packwatch.sources.tables.run import Run
 from packwatch.sources.tables.table import Table
+from packwatch.sources.tables.workbook import is_workbook, sheets_of
 
 __all__ = ["Table", "TableOptions", "load_table", "read_tables"]
-_DEFAULT = TableOptions()
+
+MAX_LOADED_VALUES = 100_000_000
+_NO_FLAGS = TableOptions()
 
 
 def read_tables(
-    paths: Paths, options: TableOptions = _DEFAULT, progress: Progress | None = None
+    paths: Paths, options: TableOptions = _NO_FLAGS, progress: Progress | None = None
 ) -> Iterator[Table]:
+    """The rows of the files in turn, as one run, in chunks that are never empty."""
+    run = Run(options)
     for file, report in in_turn(paths, progress):
-        yield load_table(file.path, options)
-        report()
+        if is_workbook(file):
+            with sheets_of(file, options) as sheets:
+                for name, blocks in sheets:
+                    yield from run.read(f"{file.path}, sheet {name!r}", blocks)
+            report()
+        else:
+            for table in run.read(str(file.path), file.blocks):
+                report()
+                yield table
 
 
-def load_table(path: Path | str, options: TableOptions = _DEFAULT) -> Table:
-    with InputFile(path) as file:
-        header, *lines = (
-            b"".join(file.blocks()).decode().replace(",\n", ",nan\n").replace(",,", ",nan,").splitlines()
-        )
-    names, values = header.split(","), np.loadtxt(lines, delimiter=",", ndmin=2)
-
-    def columns(ending: str) -> np.ndarray:
-        return np.ascontiguousarray(values[:, [name.endswith(ending) for name in names]])
-
-    ah = columns("ah").ravel()
-    time_s = values[:, 0] - values[0, 0]
+def load_table(path: Path | str, options: TableOptions = _NO_FLAGS) -> Table:
+    """The whole of one file."""
+    chunks, values = [], 0
+    for chunk in read_tables(path, options):
+        chunks.append(chunk)
+        values += chunk.voltage_v.size + chunk.temperature_c.size + 3 * len(chunk)
+        if values > MAX_LOADED_VALUES:
+            raise InputError(
+                f"{path}: has more than {MAX_LOADED_VALUES:,} values, the limit for a table that is held in "
+                "memory. Use a shorter part of it."
+            )
+    counted = [np.full(len(chunk), np.nan) if chunk.ah is None else chunk.ah for chunk in chunks]
     return Table(
-        time_s,
-        columns("current_a").ravel(),
-        columns("_v"),
-        columns("_c"),
-        ah if np.isfinite(ah).any() else None,
+        time_s=np.concatenate([chunk.time_s for chunk in chunks]),
+        current_a=np.concatenate([chunk.current_a for chunk in chunks]),
+        voltage_v=np.concatenate([chunk.voltage_v for chunk in chunks]),
+        temperature_c=np.concatenate([chunk.temperature_c for chunk in chunks]),
+        ah=None if all(chunk.ah is None for chunk in chunks) else np.concatenate(counted),
+        start_unix_s=chunks[0].start_unix_s,
     )

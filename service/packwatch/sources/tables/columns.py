@@ -1,0 +1,247 @@
+"""What the names in a header mean."""
+
+import re
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import pairwise
+
+from packwatch.errors import InputError, suggest
+from packwatch.readings import MAX_CELLS
+from packwatch.sources.table_options import TableOptions
+from packwatch.sources.tables.units import UNITS, Unit, fold, names_of, unit_of
+from packwatch.text import excerpt
+
+_N = r"(\d{1,6})"
+_OF_PACK = r"(?:pack|batt(?:ery)?|bat|string|stack|cell|total|terminal|measured|meas|main|dc|bms)?"
+_VOLTAGE = r"(?:voltage|volts?|spannung|potential|u|v)"
+_HEAT = r"(?:temperature|temperatur|temp|温度)"
+_AMOUNT = r"(?:capacity|cap|ah|q)"
+
+# Each kind of column: the role that gives it its units, and its names from the most to the least trusted.
+# Names are matched whole, in lower case, without spaces, punctuation and unit.
+_KINDS: dict[str, tuple[str, tuple[str, ...]]] = {
+    "time": (
+        "time",
+        (
+            r"(?:test|total|cumulative|prog|program|run|elapsed)time|test|总时间",
+            r"time|t|zeit|elapsed|时间|测试时间",
+            r"(?:relative|rel|up)time|timerel|duration|seconds|secs?|millis|minutes|hours|相对时间",
+        ),
+    ),
+    "date": (
+        "time",
+        (
+            r"date(?:and)?time(?:iso|utc)?|(?:time|date)stamp(?:utc)?|(?:unix|epoch)(?:time(?:stamp)?)?"
+            r"|(?:dpt|real|absolute|abs|system|utc)time|timeutc|zeitstempel|绝对时间",
+            r"date|datum|日期",
+        ),
+    ),
+    "current": (
+        "current",
+        (rf"{_OF_PACK}(?:current|curr|strom|i)|(?:current|i){_OF_PACK}|m?amps|amperes?|电流", r"meani"),
+    ),
+    "voltage": (
+        "voltage",
+        (rf"{_OF_PACK}{_VOLTAGE}|{_VOLTAGE}{_OF_PACK}|ecell|mvolts|电压", r"ewe|eweece", r"meanewe"),
+    ),
+    "cells": (
+        "voltage",
+        (
+            rf"{_VOLTAGE}?(?:cell|zelle|block){_N}{_VOLTAGE}?|(?:cell|zell){_VOLTAGE}{_N}",
+            rf"(?:module|mod|m|cmu){_N}(?:cell|c){_VOLTAGE}?{_N}{_VOLTAGE}?|cell{_N}_{_N}{_VOLTAGE}?",
+        ),
+    ),
+    "taps": ("voltage", (rf"(?:aux)?{_VOLTAGE}{_N}|(?:cv|vc){_N}",)),
+    "temperature": (
+        "temperature",
+        (
+            rf"(?:aux|log|cell|pack|batt(?:ery)?|(?:cell)?surface|module|sensor)?{_N}?{_HEAT}"
+            rf"(?:measured|cell|sensor|t)?{_N}?|t{_N}",
+            rf"(?:ambient|chamber|environment|env|ev){_HEAT}",
+        ),
+    ),
+    "degrees": ("temperature", (rf"t|(?:t?cell|sensor|ntc|aux){_N}?",)),
+    "net": ("ah", (r"(?:net)?ah|ahaccu|qq[o0]|net(?:capacity|charge)|ahcounter",)),
+    "charged": ("ah", (rf"(?:charge|charging|chg){_AMOUNT}|{_AMOUNT}(?:charge|chg)|充电容量",)),
+    "discharged": ("ah", (rf"(?:discharge|discharging|dchg){_AMOUNT}|{_AMOUNT}(?:discharge|dchg)|放电容量",)),
+    "amount": ("ah", (r"capacity|cap|m?amphr|amphours?|charge|容量",)),
+    "state": ("", (r"md|command|steptype|status", r"state|mode")),
+}
+_PATTERNS = [
+    (kind, rank, role, re.compile(rf"(?:{name})(?:(?:in)?(?P<unit>{'|'.join(UNITS.get(role, ['$^']))}))?"))
+    for kind, (role, names) in _KINDS.items()
+    for rank, name in enumerate(names)
+]
+_UNIT_IN_NAME = {"mamps": "ma", "amps": "a", "mvolts": "mv", "mamphr": "mah", "amphr": "ah", "ah": "ah"}
+_BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
+_CLOCK_LAYOUT = re.compile(r"h+:m|yy|^utc$|^iso")
+_KINDS_OF_ROLE = {
+    "time": ("time",),
+    "current": ("current",),
+    "voltage": ("cells", "taps", "voltage"),
+    "temperature": ("temperature", "degrees"),
+    "ah": ("amount", "net", "charged", "discharged"),
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Column:
+    index: int
+    name: str
+    role: str
+    unit: Unit | None
+    number: tuple[int, ...] = ()
+    """Of a cell or a sensor, after that of its module."""
+
+
+Found = dict[str, list[Column]]
+"""The best candidates for each kind of column."""
+
+
+def find_columns(names: list[str], options: TableOptions) -> Found:
+    ranked: dict[str, dict[int, list[Column]]] = defaultdict(lambda: defaultdict(list))
+    for index, name in enumerate(names):
+        if 0 < len(name) < 100 and (meaning := _meaning(name)):
+            kind, rank, role, unit, number = meaning
+            ranked[kind][rank].append(Column(index, name, role, unit, number))
+    found: Found = {kind: by_rank[min(by_rank)] for kind, by_rank in ranked.items()}
+    for role, pattern in options.columns.items():
+        for kind in _KINDS_OF_ROLE[role]:
+            found.pop(kind, None)
+        if chosen := _named(role, pattern, names):
+            found["voltage" if role == "voltage" and "{n}" not in pattern else _KINDS_OF_ROLE[role][0]] = (
+                chosen
+            )
+        elif role == "time":
+            found.pop("date", None)
+    return found
+
+
+def missing_roles(found: Found) -> list[str]:
+    needs = {"time": ("time", "date"), "current": ("current",), "voltage": _KINDS_OF_ROLE["voltage"]}
+    return [role for role, kinds in needs.items() if not any(kind in found for kind in kinds)]
+
+
+@lru_cache(1024)
+def _meaning(name: str) -> tuple[str, int, str, Unit | None, tuple[int, ...]] | None:
+    stem, stated = _split_unit(name)
+    for kind, rank, role, pattern in _PATTERNS:
+        if not (found := pattern.fullmatch(stem)):
+            continue
+        spelt = stated or found["unit"] or _UNIT_IN_NAME.get(stem) or stem
+        unit = unit_of(role, spelt) if role else None
+        if (stated or kind == "degrees") and not unit:
+            continue
+        return (
+            kind,
+            rank,
+            role,
+            unit,
+            tuple(int(group) for group in found.groups() if group and group.isdigit()),
+        )
+    return None
+
+
+def _split_unit(name: str) -> tuple[str, str]:
+    """A name without punctuation, and the unit that it has in brackets or after a slash."""
+    text, unit = re.sub(r"^<(\w+)>", r"mean\1", fold(name)), ""
+    for bracket in _BRACKETS.finditer(text):
+        if _is_unit(bracket[1]) or _CLOCK_LAYOUT.search(bracket[1]):
+            text, unit = text.replace(bracket[0], " "), bracket[1] if _is_unit(bracket[1]) else unit
+    start, slash, end = text.rpartition("/")
+    if slash and not unit and _is_unit(end):
+        text, unit = start, end
+    return re.sub(r"(?<!\d)_|_(?!\d)", "", re.sub(r"[\W_]+", "_", text)), unit
+
+
+def _is_unit(text: str) -> bool:
+    return any(unit_of(role, text) for role in UNITS)
+
+
+def _named(role: str, pattern: str, names: list[str]) -> list[Column]:
+    """The columns that a --column flag means. The name may be given with or without its unit."""
+    wanted = re.compile(_N.join(map(re.escape, fold(pattern).strip().split("{n}"))))
+    columns = []
+    for index, name in enumerate(names):
+        bare = re.sub(r"\s*(/[^/]*|[(\[][^(\[]*[)\]])$", "", fold(name))
+        if found := wanted.fullmatch(fold(name)) or wanted.fullmatch(bare):
+            last_word = re.split(r"[\s_]", bare)[-1] if re.search(r"[\s_]", bare) else ""
+            unit = unit_of(role, _split_unit(name)[1] or last_word)
+            columns.append(Column(index, name, role, unit, tuple(map(int, found.groups()))))
+    return columns
+
+
+def with_units(found: Found, units_row: list[str], options: TableOptions) -> Found:
+    """Let the row under the header supply units, and the user's flags overrule them."""
+    chosen = {}
+    for role, text in options.units.items():
+        if not (unit := unit_of(role, text)):
+            raise InputError(
+                f"--unit {role}={text}: that is not a unit of {role}. Choose from: {names_of(role)}."
+            )
+        chosen[role] = unit
+
+    def settled(kind: str, column: Column) -> Column:
+        if column.role in chosen and not (kind == "date" and "time" in found):
+            return replace(column, unit=chosen[column.role])
+        text = units_row[column.index] if column.role and column.index < len(units_row) else ""
+        below = unit_of(column.role, text) if text else None
+        if below and column.unit and below != column.unit:
+            raise ValueError(
+                f"{column.name!r} is in {column.unit.name} by its name, but {excerpt(text)} stands under it. "
+                f"Say which with --unit {column.role}={below.name}."
+            )
+        if column.role == "current" and not (below or column.unit):
+            stray = _BRACKETS.search(column.name)
+            if stray or re.search(r"\w", text):
+                raise ValueError(
+                    f"the unit of {column.name!r} is not known. Give it with --unit current=UNIT "
+                    f"({names_of('current')})."
+                )
+        return replace(column, unit=column.unit or below)
+
+    return {kind: [settled(kind, column) for column in columns] for kind, columns in found.items()}
+
+
+def only(found: Found, kind: str) -> Column | None:
+    """The one column of a kind, which must not have a rival."""
+    first, *rivals = found.get(kind) or [None]
+    if first and rivals and rivals[0]:
+        raise ValueError(
+            f"both {first.name!r} and {rivals[0].name!r} could be the {first.role}. "
+            f"Choose with --column {first.role}=NAME, or rename one."
+        )
+    return first
+
+
+def in_order(cells: list[Column]) -> list[Column]:
+    """Cell columns by number, with none repeated or left out."""
+    if len(cells) > MAX_CELLS:
+        raise ValueError(f"has {len(cells):,} cell columns; the limit is {MAX_CELLS:,}. Split it by string.")
+    cells = sorted(cells, key=lambda column: column.number)
+    for before, after in pairwise(cells):
+        if before.number == after.number:
+            raise ValueError(
+                f"{before.name!r} and {after.name!r} are the same cell. "
+                "Rename one, or choose with --column 'voltage=NAME{n}'."
+            )
+        if before.number[:-1] == after.number[:-1] and after.number[-1] != before.number[-1] + 1:
+            raise ValueError(
+                f"has no column for the cell between {before.name!r} and {after.name!r}. "
+                "Add it, empty if need be, or number the cells without a gap."
+            )
+    return cells
+
+
+def explain_missing(names: list[str], found: Found, options: TableOptions) -> str:
+    role = missing_roles(found)[0]
+    known = [name for name in names if name]
+    if role in options.columns:
+        return f"has no column {options.columns[role]!r}. {suggest(options.columns[role], known[:30])}"
+    listed = ", ".join(excerpt(name, 30) for name in known[:12]) + ", …" * (len(known) > 12)
+    example = "NAME, with {n} for a cell's number" if role == "voltage" else "NAME"
+    return (
+        f"no column is known to be the {role} among {listed}. Name it with --column {role}={example}, "
+        f"and its unit with --unit {role}=UNIT."
+    )

@@ -1,0 +1,188 @@
+"""Blocks of a table's lines as arrays: at once where the block is regular, else line by line."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import islice
+
+import numpy as np
+
+from packwatch.arrays import Floats
+from packwatch.sources.table_options import TableOptions
+from packwatch.sources.tables import fields
+from packwatch.sources.tables.columns import Column, find_columns, missing_roles
+from packwatch.sources.tables.header import Header, TableError
+from packwatch.sources.tables.layout import Layout
+from packwatch.text import decode, excerpt
+
+_LARGEST = 1e11
+"""No time or measurement is larger. Instruments write 9.9e37 for an overload."""
+
+
+@dataclass(frozen=True, slots=True)
+class Lines:
+    first: int
+    """The number of the first, counted from 1."""
+    lines: list[str]
+    ended: bool
+    """False for a last line with no line end, which may have been cut."""
+
+
+def lines_of(blocks: Iterable[bytes], start: int = 1) -> Iterator[Lines]:
+    """The lines from the one numbered `start`."""
+    first = 1
+    for block in blocks:
+        lines = decode(block.replace(b"\0", b"")).removesuffix("\n").split("\n")
+        if wanted := lines[max(0, start - first) :]:
+            yield Lines(max(first, start), wanted, block.endswith(b"\n"))
+        first += len(lines)
+
+
+def records_of(header: Header, lines: Iterable[str]) -> Iterator[list[str]]:
+    """The fields of each record, as many as the header has."""
+    for line in lines:
+        if header.is_record(row := header.split(line)) and row != header.names:
+            yield row + [""] * (len(header.names) - len(row))
+
+
+def sample_of(header: Header, lines: list[str]) -> list[list[str]]:
+    """The first records, and some from further on."""
+    count = max(10, min(100, 20_000 // len(header.names)))
+    later = lines[count :: len(lines) // count + 1]
+    return [*islice(records_of(header, lines), count), *records_of(header, later)] if lines else []
+
+
+class RowParser:
+    """Gives a column for the time, for each of `layout.numbers`, and for whether the step discharges."""
+
+    def __init__(self, layout: Layout, options: TableOptions) -> None:
+        self.layout, self.header, self.options = layout, layout.header, options
+        self.columns = [layout.time, *layout.numbers]
+        self.skipped: dict[str, tuple[int, int]] = {}
+        """How many rows were odd in each way, and the line of the first."""
+        self._discharging = lru_cache(256)(fields.discharging)
+        self._needed = max(column.index for column in (layout.time, layout.current, *layout.cells)) + 1
+        self._used = max(column.index for column in self.columns) + 1
+
+    def parse(self, block: Lines) -> Floats:
+        values = self._at_once(block.lines)
+        if values is None:
+            rows = (
+                self._row(line, number, block.ended) for number, line in enumerate(block.lines, block.first)
+            )
+            values = np.array([row for row in rows if row]).reshape(
+                -1, len(self.columns) + bool(self.layout.state)
+            )
+        scaled = values[:, : len(self.columns)]
+        units = [column.unit for column in self.columns if column.unit]
+        if any((unit.times, unit.per, unit.plus) != (1, 1, 0) for unit in units):
+            times, per, plus = np.array([(unit.times, unit.per, unit.plus) for unit in units]).T
+            with np.errstate(over="ignore"):
+                scaled[:] = scaled * times / per + plus
+        scaled[np.abs(scaled) > _LARGEST] = np.nan
+        if np.isnan(values[:, 0]).any():
+            raise TableError(
+                f"{self.layout.time.name!r} is out of range near here. Check its unit.", block.first
+            )
+        return values
+
+    def _at_once(self, lines: list[str]) -> Floats | None:
+        """NumPy's parser, for a block in which every row is whole and every number plain."""
+        layout, delimiter = self.layout, self.header.delimiter
+        if self.header.indent or self.header.wrapped or layout.day or delimiter == " ":
+            return None
+        widths = {line.count(delimiter) + 1 for line in lines}
+        if len(widths) > 1 or not self._used <= widths.pop() <= len(self.header.names):
+            return None
+        if layout.decimal == "comma":
+            if delimiter == "," or any("." in line for line in lines):
+                return None
+            lines = [line.replace(",", ".") for line in lines]
+        indices = [column.index for column in (*self.columns, layout.state) if column]
+        converters: dict[int, Callable[[str], float]] = {}
+        if layout.parse_time:
+            converters[layout.time.index] = layout.parse_time
+        if layout.state:
+            converters[layout.state.index] = self._discharging
+        for attempt in (lines, (_with_nans(line, delimiter) for line in lines)):
+            with suppress(ValueError):
+                values: Floats = np.loadtxt(
+                    attempt,
+                    delimiter=delimiter,
+                    usecols=indices,
+                    converters=converters,
+                    comments=None,
+                    quotechar='"',
+                    ndmin=2,
+                )
+                return values if len(values) == len(lines) and np.isfinite(values[:, 0]).all() else None
+        return None
+
+    def _row(self, line: str, number: int, ended: bool) -> list[float] | None:
+        layout, width = self.layout, len(self.header.names)
+        row = self.header.split(line)
+        if not self.header.is_record(row) or row == self.header.units_row:
+            return None
+        if any(row[width:]):
+            raise TableError(
+                f"has {len(row)} fields, but the header has {width}. If commas are also decimal or thousands "
+                "marks, save the table again with semicolons or tabs between the fields.",
+                number,
+            )
+        short = len(row) < self._used
+        if len(row) < self._needed or (short and not ended):
+            return self._skip("that are cut short or are not data", number)
+        row += [""] * (width - len(row))
+        if math.isnan(time := self._time(row, number)):
+            return None
+        if short:
+            self._skip("with too few fields, whose last columns are taken as empty", number)
+        values = [time, *(self._number(row, column, number) for column in self.columns[1:])]
+        return [*values, self._discharging(row[layout.state.index])] if layout.state else values
+
+    def _time(self, row: list[str], number: int) -> float:
+        """NaN for a row that is to be left out."""
+        layout, text = self.layout, row[self.layout.time.index]
+        if fields.is_missing(text) or not any(map(str.isdigit, text)):
+            if missing_roles(find_columns(row, self.options)):
+                self._skip("that have no time", number)
+            elif [name.lstrip("#~% ") for name in row] != self.header.names:
+                raise TableError(
+                    "a second, different header starts here. Save each table as its own file.", number
+                )
+            return math.nan
+        if not layout.parse_time:
+            return self._number(row, layout.time, number)
+        text = f"{row[layout.day.index]} {text}" if layout.day else text
+        try:
+            return layout.parse_time(text)
+        except ValueError:
+            remedy = "Correct it, or check --date-order."
+            if text.count(":") == 1 and len(text) < 8:
+                remedy = "For minutes and seconds add --unit time=s, for hours and minutes --unit time=min."
+            raise TableError(
+                f"{layout.time.name!r} holds {excerpt(text)}, not a clear time. {remedy}", number
+            ) from None
+
+    def _number(self, row: list[str], column: Column, number: int) -> float:
+        text = row[column.index]
+        try:
+            return fields.number(text, self.layout.decimal, column.role, column.unit)
+        except ValueError:
+            unit = f" in {column.unit.name}" if column.unit else ""
+            raise TableError(
+                f"{column.name!r} holds {excerpt(text)}, which is not a number{unit} with a decimal "
+                f"{self.layout.decimal}. Correct or empty that field, or see --decimal and --column.",
+                number,
+            ) from None
+
+    def _skip(self, why: str, number: int) -> None:
+        count, first = self.skipped.get(why, (0, number))
+        self.skipped[why] = count + 1, first
+
+
+def _with_nans(line: str, delimiter: str) -> str:
+    empty, filled = delimiter * 2, f"{delimiter}nan{delimiter}"
+    return f"{delimiter}{line}{delimiter}".replace(empty, filled).replace(empty, filled)[1:-1]

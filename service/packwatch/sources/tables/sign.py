@@ -1,0 +1,56 @@
+"""Whether the voltage's response shows that a current is positive on discharge.
+
+A cell's voltage rises at once when more current flows in, and rises over time as charge does.
+"""
+
+import numpy as np
+
+from packwatch.arrays import Floats
+
+_LAGS = (0, -1, 1, -2, 2)
+"""In rows. A logger may write voltage and current from different instants."""
+_LEAST_RESPONSE_V = 0.003
+_LEAST_DRIFT = 0.1
+
+
+def evidence(time_s: Floats, current_a: Floats, voltage_v: Floats) -> int:
+    """1 if positive current clearly charges, -1 if it clearly discharges, and 0 if the rows do not tell."""
+    known = np.isfinite(current_a) & np.isfinite(voltage_v)
+    if known.sum() < 5:
+        return 0
+    usual_v = np.median(voltage_v[known])
+    known &= np.abs(voltage_v - usual_v) < 0.5 * usual_v  # leaves out start-up junk
+    if known.sum() < 5:
+        return 0
+    time_s, current_a, voltage_v = time_s[known], current_a[known], voltage_v[known]
+    return _from_steps(time_s, current_a, voltage_v) or _from_drift(time_s, current_a, voltage_v)
+
+
+def _from_steps(time_s: Floats, current_a: Floats, voltage_v: Floats) -> int:
+    step_s = np.diff(time_s)
+    unbroken = step_s <= max(120, 10 * np.median(step_s))
+    step_a, step_v = np.diff(current_a) * unbroken, np.diff(voltage_v) * unbroken
+    if not (step_a.any() and step_v.any()):
+        return 0
+    step_v = max((np.roll(step_v, lag) for lag in _LAGS), key=lambda shifted: abs(shifted @ step_a))
+    correlation = step_a @ step_v / np.linalg.norm(step_a) / np.linalg.norm(step_v)
+    large = np.abs(step_a) > 0.25 * np.abs(step_a).max()
+    response_v = step_v[large] * np.sign(step_a[large]) * np.sign(correlation)
+    beyond_chance = correlation**2 * len(step_a) > 36 * (1 - correlation**2)
+    clear = (
+        abs(correlation) > 0.4
+        and np.mean(response_v > 0) >= 0.8
+        and np.median(response_v) >= _LEAST_RESPONSE_V
+    )
+    return int(np.sign(correlation)) if beyond_chance and clear else 0
+
+
+def _from_drift(time_s: Floats, current_a: Floats, voltage_v: Floats) -> int:
+    """Under a steady current, a long and even change of voltage. Relaxation at rest is not even."""
+    middle = slice(len(time_s) // 20, len(time_s) - len(time_s) // 20)
+    mean_a, drift_v = current_a[middle].mean(), voltage_v[-1] - voltage_v[0]
+    steady = current_a[middle].std() < 0.2 * abs(mean_a) and np.ptp(time_s) > 0
+    if not steady or abs(drift_v) < _LEAST_DRIFT * voltage_v.mean():
+        return 0
+    correlation = np.corrcoef(time_s, voltage_v)[0, 1]
+    return int(np.sign(mean_a * drift_v)) if correlation * np.sign(drift_v) > 0.9 else 0

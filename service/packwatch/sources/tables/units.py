@@ -1,0 +1,69 @@
+"""The units that tables use, and the many ways they are spelt."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, slots=True)
+class Unit:
+    """A value in the product's own unit is `value * times / per + plus`, which keeps 3712 mV at 3.712 V."""
+
+    name: str
+    times: float = 1.0
+    per: float = 1.0
+    plus: float = 0.0
+
+
+def _spellings(*units: tuple[Unit, str]) -> dict[str, Unit]:
+    return {spelling: unit for unit, others in units for spelling in (unit.name.lower(), *others.split())}
+
+
+UNITS = {
+    "time": _spellings(
+        (Unit("s"), "sec secs second seconds"),
+        (Unit("ms", per=1e3), "msec millis millisecond milliseconds"),
+        (Unit("us", per=1e6), "usec micros microsecond microseconds"),
+        (Unit("ns", per=1e9), "nanosecond nanoseconds"),
+        (Unit("min", 60), "mins minute minutes"),
+        (Unit("h", 3600), "hr hrs hour hours"),
+        (Unit("d", 86_400), "day days"),
+    ),
+    "current": _spellings(
+        (Unit("A"), "amp amps ampere amperes"),
+        (Unit("mA", per=1e3), "mamps milliamp milliamps milliampere"),
+        (Unit("uA", per=1e6), "microampere"),
+        (Unit("kA", 1e3), ""),
+    ),
+    "voltage": _spellings(
+        (Unit("V"), "volt volts vdc"), (Unit("mV", per=1e3), "mvolts millivolt millivolts")
+    ),
+    "temperature": _spellings(
+        (Unit("C"), "degc celsius degreec degreesc degreecelsius oc"),
+        (Unit("K", plus=-273.15), "kelvin"),
+        (Unit("F", 5, 9, -160 / 9), "degf fahrenheit"),
+    ),
+    "ah": _spellings(
+        (Unit("Ah"), "ahr amphr amphour amphours amperehour"),
+        (Unit("mAh", per=1e3), "mahr mamphr"),
+        (Unit("uAh", per=1e6), ""),
+        (Unit("As", per=3600), "coulomb coulombs"),
+    ),
+}
+
+
+def fold(text: str) -> str:
+    """Lower case, with compatibility characters and the micro sign in their plain forms."""
+    text = unicodedata.normalize("NFKC", text).lower().replace("μ", "u")
+    return re.sub("\ufffd(?=a\\.?h?\\b)", "u", text)  # a micro sign that an earlier re-saving lost
+
+
+def unit_of(role: str, text: str) -> Unit | None:
+    """The unit that `text` spells, as in `mA.h`, `[V]` or `°C` with its degree sign damaged."""
+    if re.search(r"[\d%/]", text := fold(text).replace("ï¿1⁄2", "")):
+        return None
+    return UNITS[role].get(re.sub("[^a-z]", "", text))
+
+
+def names_of(role: str) -> str:
+    return ", ".join(dict.fromkeys(unit.name for unit in UNITS[role].values()))
