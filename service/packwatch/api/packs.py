@@ -2,9 +2,11 @@
 
 import heapq
 import logging
-from typing import Annotated
+from collections.abc import Callable, Coroutine
+from typing import Annotated, Any
 
 from fastapi import FastAPI, Query, Request, Response
+from fastapi.routing import APIRoute
 from starlette.exceptions import HTTPException
 
 from packwatch.api import limits
@@ -24,13 +26,33 @@ class RankedCell(WeakCell):
     """Its pack has no fresh readings, so this is what was last known."""
 
 
+class _DirectRoute(APIRoute):
+    """Hands `name` and `fields` over as the texts they are. Validating them took a third of the time."""
+
+    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
+        async def handler(request: Request) -> Response:
+            fields = request.query_params.get("fields") if request.scope["query_string"] else None
+            response: Response = await self.endpoint(request, request.path_params["name"], fields)
+            return response
+
+        return handler
+
+
 def add_routes(app: FastAPI, context: Context) -> None:
     packs = context.backend.board.packs
 
-    @app.get("/api/v1/packs/{name}", response_model=PackState, responses=problems(404), tags=["packs"])
     async def get_pack(request: Request, name: PackName, fields: Fields = None) -> Response:
         """The pack with its cells. `fields` reaches into the cells too, as in `soc,cells.voltage_v`."""
         return encoded(context.pack(name), selection(fields, PackState)).reply(request)
+
+    app.router.add_api_route(
+        "/api/v1/packs/{name}",
+        get_pack,
+        response_model=PackState,
+        responses=problems(404),
+        tags=["packs"],
+        route_class_override=_DirectRoute,
+    )
 
     @app.get("/api/v1/packs", response_model=list[PackSummary], tags=["packs"])
     async def list_packs(request: Request, fields: Fields = None) -> Response:
