@@ -12,6 +12,7 @@ from packwatch import estimators
 from packwatch.api.settings import ServerSettings
 from packwatch.errors import InputError, suggest
 from packwatch.health.rules import with_overrides
+from packwatch.notify.settings import MqttSettings, RouteSettings
 from packwatch.readings import MAX_CELLS
 from packwatch.settings import Section
 from packwatch.signals.settings import SignalSettings
@@ -90,6 +91,8 @@ class PackSettings(Section):
 class Config(Section):
     server: ServerSettings = Field(default_factory=ServerSettings)
     storage: StorageSettings = Field(default_factory=StorageSettings)
+    notify: dict[str, RouteSettings] = Field(default_factory=dict)
+    mqtt: MqttSettings | None = None
     packs: list[PackSettings] = Field(min_length=1)
 
     @field_validator("packs")
@@ -104,7 +107,9 @@ class Config(Section):
         """The pack of that name, or the only one."""
         packs = {pack.name: pack for pack in self.packs}
         if name is None and len(packs) > 1:
-            raise InputError(f"The configuration has several packs. Pick one with --pack: {', '.join(packs)}.")
+            raise InputError(
+                f"The configuration has several packs. Pick one with --pack: {', '.join(packs)}."
+            )
         if name is not None and name not in packs:
             raise InputError(f"The configuration has no pack {name!r}. {suggest(name, packs)}")
         return self.packs[0] if name is None else packs[name]
@@ -117,11 +122,13 @@ def load_config(path: Path) -> Config:
 
 def with_environment(document: dict[str, Any]) -> dict[str, Any]:
     for variable, value in os.environ.items():
-        section, found, key = variable.removeprefix(_ENVIRONMENT_PREFIX).lower().partition("__")
-        if variable.startswith(_ENVIRONMENT_PREFIX) and found and value:
-            table = document.setdefault(section, {})
-            if not isinstance(table, dict):
-                raise InputError(f"{variable}: the environment cannot set a key of {section}.")
+        *sections, key = variable.removeprefix(_ENVIRONMENT_PREFIX).lower().split("__")
+        if variable.startswith(_ENVIRONMENT_PREFIX) and sections and value:
+            table = document
+            for section in sections:
+                table = table.setdefault(section, {})
+                if not isinstance(table, dict):
+                    raise InputError(f"{variable}: the environment cannot set a key of {section}.")
             table[key] = value
     return document
 
@@ -141,7 +148,12 @@ def _explain(root: type[BaseModel], error: ErrorDetails) -> str:
     for step in error["loc"]:
         if isinstance(step, int):
             place += f"[{step + 1}]"
-        elif "[" not in step and step not in ("str", "int", "float", "bool"):  # Not the name of a union's arm.
+        elif "[" not in step and step not in (
+            "str",
+            "int",
+            "float",
+            "bool",
+        ):  # Not the name of a union's arm.
             place += f".{step}"
             if field := section.model_fields.get(step):
                 section = _section_in(field.annotation) or section

@@ -1,6 +1,8 @@
 """The data folder: where it is, and keeping it to one daemon."""
 
+import hashlib
 import os
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +15,11 @@ from packwatch.errors import InputError
 
 def default_data_dir() -> Path:
     return Path(os.environ.get("PACKWATCH_DATA_DIR") or platformdirs.user_data_path("packwatch"))
+
+
+def file_stem(name: str) -> str:
+    """A name in letters, digits and hyphens. The digest tells apart those that differ only in the rest."""
+    return re.sub(r"[^A-Za-z0-9]+", "-", name) + "-" + hashlib.sha256(name.encode()).hexdigest()[:8]
 
 
 @contextmanager
@@ -44,11 +51,16 @@ def locked(data_dir: Path) -> Iterator[None]:
         yield
 
 
-def write_atomically(path: Path, content: bytes) -> None:
-    """After a power cut at any moment, the file is whole: either the old one or the new."""
+def write_atomically(path: Path, content: bytes, keep_as: Path | None = None) -> None:
+    """After a power cut at any moment, the file is whole: either the old one or the new.
+
+    With `keep_as`, the old one moves there, and for an instant is only there.
+    """
     draft = path.with_name(path.name + ".new")
     with draft.open("wb") as file:
         file.write(content)
         file.flush()
         os.fsync(file.fileno())
+    if keep_as and path.exists():
+        path.replace(keep_as)
     draft.replace(path)

@@ -90,6 +90,8 @@ class PackSummary(TypedDict):
     name: str
     time: str | None
     """That of the newest reading."""
+    age_s: float | None
+    """How long ago that was."""
     status: Status
     stale: bool
     """No cell has a fresh reading."""

@@ -21,6 +21,9 @@ COMMANDS = (
     "simulate",
     "serve",
     "export",
+    "backup",
+    "restore",
+    "release",
     "reset-cell",
     "test-alert",
 )
@@ -44,6 +47,7 @@ def _build() -> typer.Typer:
 
 def main() -> None:
     logging.basicConfig(format="%(levelname)s: %(message)s", level=logging.WARNING)
+    logging.getLogger("can").setLevel(logging.CRITICAL)  # Its failures reach us as exceptions too.
     try:
         _build()(prog_name="packwatch")
     except InputError as error:

@@ -40,7 +40,7 @@ class BusReader:
         self.settings = settings
         self.clock = FrameClock() if settings.speed == 1 else SimulatedClock(settings.speed)
         self.problem: str | None = f"the bus {settings} is not open yet"
-        self.dropped = 0
+        self.dropped = self.reopens = 0
         self._bus: can.BusABC | None = None
         self._waiting: deque[can.Message] = deque()
         self._stop = threading.Event()
@@ -51,6 +51,10 @@ class BusReader:
         if self.settings.interface not in can.VALID_INTERFACES:
             open_bus(self.settings)
         self._thread.start()
+
+    @property
+    def queued(self) -> int:
+        return len(self._waiting)
 
     def take(self) -> Frames:
         """The frames that have arrived since the last call."""
@@ -85,6 +89,7 @@ class BusReader:
             if problem != self.problem:
                 log.warning("%s. Trying again until it works.", problem[0].upper() + problem[1:])
             self.problem = problem
+            self.reopens += 1
             # An open bus misses nothing, so a silent one is reopened at once.
             self._stop.wait(0 if "is silent" in problem else retry_s)
 

@@ -26,7 +26,7 @@ class _PlayClock(Clock):
 
 
 class LogPlayer:
-    dropped = 0
+    dropped = reopens = queued = 0
 
     def __init__(self, settings: SourceSettings) -> None:
         assert settings.log is not None

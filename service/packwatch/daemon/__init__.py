@@ -1,0 +1,1 @@
+"""The long-running process: buses in, state out, and every task supervised."""

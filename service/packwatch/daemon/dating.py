@@ -1,0 +1,60 @@
+"""Putting wall-clock times on what is stored, also on a computer that starts without knowing the date."""
+
+from collections import deque
+from dataclasses import replace
+from datetime import datetime
+from typing import cast
+
+from packwatch.sources.clock import Clock
+from packwatch.state import Alert, Samples, iso
+from packwatch.storage.store import Store
+
+_EARLIEST_S = 1_735_689_600
+"""2025-01-01. A clock that says less has not been set."""
+_MOST_WAITING = 3600
+
+
+class Dater:
+    """Hands samples and alerts to the store, and holds them back for as long as the clock is not set."""
+
+    def __init__(self, pack: str, clock: Clock, store: Store) -> None:
+        self._pack, self._clock, self._store = pack, clock, store
+        self._samples: deque[Samples] = deque()
+        self._alerts: dict[str, Alert] = {}
+        self._unset_origin_s: float | None = None
+        self.lost = 0
+
+    @property
+    def waiting(self) -> bool:
+        return self._clock.wall(self._clock.now()) < _EARLIEST_S
+
+    def pass_on(self, samples: Samples | None, alerts: list[Alert]) -> None:
+        if samples:
+            self._samples.append(samples)
+        self._alerts |= {alert["id"]: alert for alert in alerts}
+        origin_s = self._clock.wall(0.0)
+        if self.waiting:
+            self._unset_origin_s = origin_s
+            if len(self._samples) > _MOST_WAITING:
+                self.lost += len(self._samples.popleft())
+            return
+        while self._samples:
+            held = self._samples.popleft()
+            self._store.add_samples(
+                self._pack, replace(held, time_s=origin_s + held.time_s / self._clock.speed)
+            )
+        for alert in self._alerts.values():
+            self._store.add_alert(self._redated(alert, origin_s))
+        self._alerts.clear()
+
+    def _redated(self, alert: Alert, origin_s: float) -> Alert:
+        if self._unset_origin_s is None:
+            return alert
+        stamps = {
+            key: value for key, value in alert.items() if key.endswith("_at") and isinstance(value, str)
+        }
+        times = {key: datetime.fromisoformat(stamp).timestamp() for key, stamp in stamps.items()}
+        shift_s = origin_s - self._unset_origin_s
+        return cast(
+            Alert, {**alert, **{key: iso(t + shift_s) for key, t in times.items() if t < _EARLIEST_S}}
+        )

@@ -1,0 +1,80 @@
+"""From start to exit: the order in which the daemon's parts come up and go down."""
+
+import asyncio
+import gc
+import logging
+import signal
+import socket
+from collections.abc import Awaitable, Callable
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from packwatch.api import server
+from packwatch.config import Config
+from packwatch.daemon.systemd import tell_systemd
+from packwatch.paths import locked
+from packwatch.storage.store import Store
+
+if TYPE_CHECKING:
+    from packwatch.daemon.station import Station
+
+log = logging.getLogger(__name__)
+
+Companion = Callable[["Station", str], Awaitable[None]]
+"""Runs beside the daemon once it serves, and is given its packs and its URL."""
+
+_PATIENCE_S = 3.0
+
+
+def run_daemon(
+    config: Config, data_dir: Path, companion: Companion | None = None, resume: bool = True
+) -> None:
+    """Serve until SIGTERM or Ctrl-C, then write everything out and return."""
+    with locked(data_dir), server.listen(config.server) as listener:
+        asyncio.run(_live(config, data_dir, listener, companion, resume))
+
+
+async def _live(
+    config: Config, data_dir: Path, listener: socket.socket, companion: Companion | None, resume: bool
+) -> None:
+    loop, stop = asyncio.get_running_loop(), asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: loop.call_soon_threadsafe(stop.set))
+    store = Store(config.storage, data_dir, {pack.name: pack.cells for pack in config.packs})
+    await store.start()
+    try:
+        notice = loop.call_later(_PATIENCE_S, log.info, "Compiling kernels. Later starts skip this.")
+        station = await asyncio.to_thread(_prepare, config, store, data_dir)
+        notice.cancel()
+        try:
+            station.start(resume)
+            url = server.url(config.server, listener)
+            log.info("Serving %s", url)
+            tell_systemd("READY=1")
+            if companion:
+                station.supervisor.start("companion", partial(companion, station, url))
+            await server.serve(station, config.server, listener, stop)
+        finally:
+            tell_systemd("STOPPING=1")
+            await station.stop()
+    finally:
+        await store.close()
+
+
+def _prepare(config: Config, store: Store, data_dir: Path) -> "Station":
+    """The slow imports and the compiling, while the database starts."""
+    gc.disable()  # These make a million objects that live for ever, and collecting among them is wasted.
+    try:
+        from packwatch import jit
+
+        jit.cache_in(data_dir / "kernels")
+        from packwatch.daemon.station import Station
+
+        station = Station(config, store, data_dir)
+        for pack in station.packs.values():
+            pack.warm_up()
+        return station
+    finally:
+        gc.freeze()
+        gc.enable()

@@ -1,0 +1,189 @@
+"""One pack inside the daemon: frames in; state, samples, alerts and checkpoints out."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from packwatch.config import PackSettings
+from packwatch.daemon.dating import Dater
+from packwatch.daemon.resume import checkpoint_of, resume, setup_of
+from packwatch.errors import InputError
+from packwatch.health.findings import Finding
+from packwatch.monitor import Monitor
+from packwatch.readings import Readings
+from packwatch.signals.decoder import Decoder
+from packwatch.signals.polling import poller_for
+from packwatch.snapshot import Intake, snapshot
+from packwatch.sources.bus import BusReader
+from packwatch.sources.frames import Frames
+from packwatch.sources.player import LogPlayer
+from packwatch.state import Alert, PackState, Samples
+from packwatch.storage.checkpoint import CheckpointFile
+from packwatch.storage.store import Store
+
+log = logging.getLogger(__name__)
+
+CHECKPOINT_EVERY_S = 8.0
+_SOONEST_CHECKPOINT_S = 1.0
+_FLUSH_AFTER_S = 1.0
+_LOG_LEVELS = {"info": logging.INFO, "warning": logging.WARNING, "critical": logging.CRITICAL}
+
+
+class LivePack:
+    def __init__(
+        self,
+        settings: PackSettings,
+        source: BusReader | LogPlayer,
+        store: Store,
+        data_dir: Path,
+        announce: Callable[[Alert], None],
+    ) -> None:
+        if settings.signals is None:
+            raise InputError("it has no [packs.signals] table. `packwatch init` writes one.")
+        self.name, self.settings, self.source, self._signals = (
+            settings.name,
+            settings,
+            source,
+            settings.signals,
+        )
+        self._model, self._setup, self._announce = settings.load_model(), setup_of(settings), announce
+        self._file = CheckpointFile(data_dir, settings.name)
+        self._dater = Dater(settings.name, source.clock, store)
+        self._urgent, self._saving = asyncio.Event(), asyncio.Lock()
+        self._heard_at = self._lost = 0.0
+        self._read_unix_s: float | None = None
+        self._unsaved = self._unflushed = False
+        self.poller = poller_for(settings.signals)
+        self.failure: str | None = None
+        self.checkpoint_problem: str | None = None
+        self._build()
+
+    def warm_up(self) -> None:
+        """Compile every kernel on a few made-up readings, so that the first real frames do not wait."""
+        time_s, middle_v = np.arange(0.0, 180.0, 30.0), self._model.ocv_v[len(self._model.ocv_v) // 2]
+        volts = np.full((len(time_s), self.settings.cells), middle_v)
+        self.monitor.feed(Readings.of(time_s, np.zeros(len(time_s)), volts))
+        self.decoder.feed(Frames.from_messages([]))
+        self.state()
+        self.decoder.flush()
+        self._build()
+
+    def resume(self) -> None:
+        clock = self.source.clock
+        self._read_unix_s = resume(self._file, self.monitor, self.decoder, self._setup, clock.now())
+        self._pass_on(None)
+
+    def restart(self) -> None:
+        """After a failure, go on from the last checkpoint."""
+        self._build()
+        self.resume()
+        self.failure = None
+
+    def step(self, frames: Frames) -> None:
+        """Take in the frames that have arrived. It is called all the time, also when there are none."""
+        samples = None
+        if len(frames):
+            self._heard_at, self._unflushed = time.monotonic(), True
+            samples = self._feed(self.decoder.feed(frames))
+        elif self._unflushed and time.monotonic() - self._heard_at > _FLUSH_AFTER_S:
+            self._unflushed = False
+            samples = self._feed(self.decoder.flush())
+        now_s = float(frames.time_s[-1]) if len(frames) else self.source.clock.now()
+        self.monitor.wait_until(now_s)
+        if self.poller:
+            for message in self.poller.step(time.monotonic(), frames):
+                self.source.send(message)
+        self._pass_on(samples)
+
+    def finish(self) -> None:
+        self._pass_on(self._feed(self.decoder.flush()))
+
+    def state(self) -> PackState:
+        return snapshot(
+            self.monitor, Intake.of(self.decoder, self.decoder.pending()), self.source.clock.now()
+        )
+
+    def problems(self) -> list[str]:
+        unset = "the wall clock is not set, so history waits in memory" if self._dater.waiting else None
+        found = (self.failure, self.source.problem, self.checkpoint_problem, unset)
+        return [f"Pack {self.name}: {problem}." for problem in found if problem]
+
+    def note_losses(self, samples_lost: int) -> None:
+        """Raise `data_loss` for as long as the counts of what was lost keep growing."""
+        samples, frames = samples_lost + self._dater.lost, self.source.dropped
+        message = (
+            f"{samples:,} samples of history and {frames:,} frames have been lost since the start. Samples are "
+            "lost when the database stays away until the spool is full, or the disk is; frames when the "
+            "computer is overloaded. /readyz says which."
+        )
+        finding = Finding("data_loss", "pack", (), "warning", message, {"samples": samples, "frames": frames})
+        self.monitor.alerts.report(
+            "daemon", self.source.clock.now(), [finding] * (samples + frames > self._lost)
+        )
+        self._lost = samples + frames
+
+    def acknowledge(self, alert_id: str, at: str | None = None) -> Alert | None:
+        alert = self.monitor.alerts.acknowledge(alert_id, self.source.clock.now(), at)
+        self._pass_on(None)
+        return alert
+
+    async def reset_cell(self, cell: int) -> None:
+        self.monitor.reset_cell(cell, self.source.clock.now())
+        log.info("%s: cell %d was reset", self.name, cell)
+        self._unsaved = True
+        self._pass_on(None)
+        await self.save()
+
+    async def keep_saving(self) -> None:
+        while True:
+            await asyncio.sleep(_SOONEST_CHECKPOINT_S)
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._urgent.wait(), CHECKPOINT_EVERY_S - _SOONEST_CHECKPOINT_S)
+            self._urgent.clear()
+            await asyncio.shield(self.save())
+
+    async def save(self) -> None:
+        async with self._saving:
+            if not self._unsaved or self.failure:
+                return
+            self._unsaved = False
+            checkpoint = checkpoint_of(
+                self.monitor, self.decoder, self._setup, self._read_unix_s or time.time()
+            )
+            try:
+                await asyncio.to_thread(self._file.write, checkpoint)
+                self.checkpoint_problem = None
+            except OSError as error:
+                self.checkpoint_problem = f"its checkpoint cannot be written ({error.strerror})"
+                self._unsaved = True
+                log.error("%s: %s. Estimation goes on.", self.name, self.checkpoint_problem)
+
+    def _build(self) -> None:
+        clock = self.source.clock
+        self.monitor = Monitor(self.settings, self._model, clock.speed, clock.wall)
+        self.decoder = Decoder(self._signals, self.settings.cells, self._model)
+
+    def _feed(self, readings: Readings) -> Samples | None:
+        if len(readings):
+            self._unsaved, self._read_unix_s = True, self.source.clock.wall(float(readings.time_s[-1]))
+        return self.monitor.feed(readings)
+
+    def _pass_on(self, samples: Samples | None) -> None:
+        alerts = [alert for _, alert in self.monitor.alerts.take_changes()]
+        self._dater.pass_on(samples, alerts)
+        for alert in alerts:
+            self._unsaved = True
+            self._urgent.set()
+            self._announce(alert)
+            if alert["cleared_at"]:
+                log.info("%s: %s cleared", self.name, alert["kind"], extra={"alert": alert})
+            elif not alert["acknowledged_at"]:
+                level = _LOG_LEVELS[alert["severity"]]
+                log.log(
+                    level, "%s: %s: %s", self.name, alert["kind"], alert["message"], extra={"alert": alert}
+                )

@@ -1,0 +1,204 @@
+"""All the packs of one daemon with their buses, as the API sees them."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from packwatch.api.backend import Counters, PackCounters
+from packwatch.board import Board
+from packwatch.config import Config
+from packwatch.daemon.pack import LivePack
+from packwatch.daemon.supervisor import Supervisor
+from packwatch.daemon.systemd import tell_systemd
+from packwatch.errors import InputError
+from packwatch.notify.notifier import Notifier
+from packwatch.sources.bus import BusReader
+from packwatch.sources.frames import Frames
+from packwatch.sources.player import LogPlayer
+from packwatch.state import Alert, iso
+from packwatch.storage.reader import AlertFilter, Reader, StorageUnavailable
+from packwatch.storage.store import Store
+
+log = logging.getLogger(__name__)
+
+_POST_EVERY_S = 0.1
+_POLL_EVERY_S = 0.02
+_POST_IDLE_EVERY_S = 1.0
+_RESTART_AFTER_S = 5.0
+_CHORES_EVERY_S = 2.0
+
+
+class Station:
+    def __init__(self, config: Config, store: Store, data_dir: Path) -> None:
+        self.board, self.supervisor = Board(), Supervisor()
+        self._store, self._notifier = store, Notifier(config.notify, data_dir)
+        self._tasks = {"storage": store.run, "chores": self._do_chores} | self._notifier.tasks()
+        self._listeners = [self._notifier.announce]
+        if config.mqtt:
+            from packwatch.notify.mqtt import MqttPublisher
+
+            publisher = MqttPublisher(config.mqtt, self.board)
+            self._tasks["mqtt"] = publisher.run
+            self._listeners.append(publisher.announce)
+        self._lag_s: dict[str, float] = {}
+        self.packs: dict[str, LivePack] = {}
+        sources: dict[str, BusReader | LogPlayer] = {}
+        for pack in config.packs:
+            try:
+                if pack.source is None:
+                    raise InputError("it has no [packs.source] table. Name a bus or a log there.")
+                reader = LogPlayer if pack.source.log else BusReader
+                source = sources.setdefault(pack.source.model_dump_json(), reader(pack.source))
+                self.packs[pack.name] = LivePack(pack, source, store, data_dir, self._announce)
+            except InputError as error:
+                raise InputError(f"Pack {pack.name!r}: {error}") from None
+        self._sources = {s: [p for p in self.packs.values() if p.source is s] for s in sources.values()}
+
+    def start(self, resume: bool) -> None:
+        for source, packs in self._sources.items():
+            for pack in packs:
+                if resume:
+                    pack.resume()
+                self._post(pack)
+                self.supervisor.start(f"checkpoint {pack.name}", pack.keep_saving)
+                self.supervisor.start(f"old alerts {pack.name}", partial(self._close_forgotten, pack))
+            source.start()
+            self.supervisor.start(f"bus {source.settings}", partial(self._pump, source))
+        for name, work in self._tasks.items():
+            self.supervisor.start(name, work)
+
+    async def stop(self) -> None:
+        """Take in what is still on its way, and write the checkpoints."""
+        await self.supervisor.stop()
+        for source, packs in self._sources.items():
+            source.stop()
+            frames = source.take()
+            for pack in packs:
+                self._guarded(pack, partial(pack.step, frames))
+                self._guarded(pack, pack.finish)
+                await pack.save()
+        await self._notifier.save()
+
+    @property
+    def reader(self) -> Reader:
+        return self._store.reader
+
+    def problems(self) -> list[str]:
+        tasks = [f"The task {name!r} failed with {error}." for name, error in self.supervisor.failing.items()]
+        packs = [problem for pack in self.packs.values() for problem in pack.problems()]
+        return packs + self._store.health().problems + tasks
+
+    def alerts(self) -> list[Alert]:
+        books = [pack.monitor.alerts for pack in self.packs.values()]
+        return [alert for book in books for alert in (*book.open(), *book.cleared)]
+
+    def acknowledge(self, alert_id: str, at: str | None = None) -> Alert | None:
+        for pack in self.packs.values():
+            if alert := pack.acknowledge(alert_id, at):
+                self._post(pack)
+                return alert
+        return None
+
+    async def reset_cell(self, pack: str, cell: int) -> None:
+        await self.packs[pack].reset_cell(cell)
+        self._post(self.packs[pack])
+
+    def counters(self) -> Counters:
+        storage = self._store.health()
+        return Counters(
+            packs={
+                name: PackCounters(
+                    bus_up=pack.source.problem is None,
+                    bus_reopens=pack.source.reopens,
+                    frames_queued=pack.source.queued,
+                    frames_lost=pack.source.dropped,
+                    lag_s=self._lag_s.get(name),
+                    counts=pack.decoder.counts,
+                )
+                for name, pack in self.packs.items()
+            },
+            database_up=storage.connected,
+            samples_queued=storage.queued_samples,
+            samples_written=storage.written_samples,
+            samples_lost=storage.lost_samples,
+            spool_bytes=storage.spooled_bytes,
+            task_restarts=self.supervisor.restarts,
+            notifications_pending=self._notifier.pending,
+        )
+
+    async def _pump(self, source: BusReader | LogPlayer) -> None:
+        """Hand one bus's frames to its packs in batches, and post their states."""
+        packs, clock = self._sources[source], source.clock
+        steps_a_post = round(_POST_EVERY_S / _POLL_EVERY_S) if any(pack.poller for pack in packs) else 1
+        due, posted_at = time.monotonic(), 0.0
+        while True:
+            oldest: Frames | None = None
+            for _ in range(steps_a_post):
+                due = max(due + _POST_EVERY_S / steps_a_post, time.monotonic())
+                await asyncio.sleep(due - time.monotonic())
+                frames = source.take()
+                oldest = oldest or frames
+                for pack in packs:
+                    self._guarded(pack, partial(pack.step, frames))
+            if oldest or due - posted_at >= _POST_IDLE_EVERY_S:
+                posted_at = due
+                for pack in packs:
+                    self._guarded(pack, partial(self._post, pack))
+                    if oldest:
+                        self._lag_s[pack.name] = (clock.now() - float(oldest.time_s[0])) / clock.speed
+
+    def _announce(self, alert: Alert) -> None:
+        for listener in self._listeners:
+            listener(alert)
+
+    def _post(self, pack: LivePack) -> None:
+        state = pack.state()
+        self.board.post(state)
+        self._store.set_state(state)
+
+    def _guarded(self, pack: LivePack, work: Callable[[], None]) -> None:
+        """One pack's failure leaves the others running. It goes on from its checkpoint after a pause."""
+        if pack.failure:
+            return
+        try:
+            work()
+        except Exception as error:
+            log.exception("%s failed, and starts again from its checkpoint.", pack.name)
+            pack.failure = f"it failed with {type(error).__name__}, and is starting again"
+            self.supervisor.restarts += 1
+            self.supervisor.start(f"restart {pack.name}", partial(self._restart, pack))
+
+    async def _restart(self, pack: LivePack) -> None:
+        if posted := self.board.packs.get(pack.name):  # What it last said must not pass for fresh.
+            cells = [cell | {"stale": True} for cell in posted.state["cells"]]
+            self.board.post(posted.state | {"stale": True, "status": "unknown", "cells": cells})  # type: ignore[arg-type]
+        await asyncio.sleep(_RESTART_AFTER_S)
+        pack.restart()
+
+    async def _do_chores(self) -> None:
+        while True:
+            tell_systemd("WATCHDOG=1")
+            for pack in self.packs.values():
+                self._guarded(pack, partial(pack.note_losses, self._store.health().lost_samples))
+            if waiting := [a["id"] for a in self.alerts() if not (a["acknowledged_at"] or a["cleared_at"])]:
+                for alert_id, at in (await self._store.acknowledged_elsewhere(waiting)).items():
+                    self.acknowledge(alert_id, at)
+            await asyncio.sleep(_CHORES_EVERY_S)
+
+    async def _close_forgotten(self, pack: LivePack) -> None:
+        """Clear stored alerts that no checkpoint brought back, since nothing else ever would."""
+        while True:
+            await asyncio.sleep(_CHORES_EVERY_S)
+            try:
+                stored = await self.reader.alerts(AlertFilter(pack=pack.name, open=True), limit=10_000)
+            except StorageUnavailable:
+                continue
+            known, now = {alert["id"] for alert in self.alerts()}, iso(time.time())
+            for alert in stored["alerts"]:
+                if alert["id"] not in known:
+                    updated_at = max(now, alert["updated_at"])
+                    self._store.add_alert(alert | {"cleared_at": updated_at, "updated_at": updated_at})
+            return

@@ -1,0 +1,1 @@
+"""Telling people and other systems. Nothing here can slow or stop the daemon."""

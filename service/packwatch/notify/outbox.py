@@ -1,0 +1,109 @@
+"""Notifications that are still to be delivered, kept over a restart in `outbox.json`."""
+
+import logging
+import uuid
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Literal, TypedDict
+
+import orjson
+
+from packwatch.errors import InputError
+from packwatch.health.alerts import SEVERITY_RANK
+from packwatch.notify.settings import RouteSettings
+from packwatch.state import Alert
+
+log = logging.getLogger(__name__)
+
+VERSION = 1
+MOST_WAITING = 1000
+"""For one route. Beyond that the oldest are dropped."""
+_MOST_IN_A_GROUP = 50
+_MOST_TOLD = 5000
+
+
+class Event(TypedDict):
+    event: Literal["raised", "escalated", "cleared", "test"]
+    alert: Alert
+
+
+class Group(TypedDict):
+    """One message. It keeps its id and its events through every retry, so that a receiver can drop repeats."""
+
+    id: str
+    events: list[Event]
+
+
+class _Queue(TypedDict):
+    sending: Group | None
+    waiting: list[Event]
+    told: dict[str, int]
+    """The severity at which this route has heard of each open alert."""
+
+
+class Outbox:
+    def __init__(self, path: Path, routes: Mapping[str, RouteSettings]) -> None:
+        self.path, self._routes = path, routes
+        self._queues = _read(path)
+        for name in routes:
+            self._queues.setdefault(name, _Queue(sending=None, waiting=[], told={}))
+
+    def __len__(self) -> int:
+        queues = [self._queues[name] for name in self._routes]
+        return sum(len(q["waiting"]) + len(q["sending"]["events"] if q["sending"] else ()) for q in queues)
+
+    def add(self, alert: Alert) -> list[str]:
+        """Queue what is news in this change of an alert. Returns the routes that it is for."""
+        return [name for name in self._routes if self._add(name, alert)]
+
+    def next_group(self, route: str) -> Group | None:
+        queue = self._queues[route]
+        if queue["sending"] is None and queue["waiting"]:
+            queue["sending"] = Group(id=str(uuid.uuid4()), events=queue["waiting"][:_MOST_IN_A_GROUP])
+            del queue["waiting"][:_MOST_IN_A_GROUP]
+        return queue["sending"]
+
+    def delivered(self, route: str) -> None:
+        self._queues[route]["sending"] = None
+
+    def encode(self) -> bytes:
+        return orjson.dumps({"version": VERSION, "routes": self._queues})
+
+    def _add(self, name: str, alert: Alert) -> bool:
+        route, queue, rank = self._routes[name], self._queues[name], SEVERITY_RANK[alert["severity"]]
+        told = queue["told"].get(alert["id"])
+        if alert["cleared_at"]:
+            if queue["told"].pop(alert["id"], None) is None or not route.send_cleared:
+                return False
+            event = Event(event="cleared", alert=alert)
+        elif rank < SEVERITY_RANK[route.min_severity] or (told is not None and told >= rank):
+            return False
+        else:
+            event = Event(event="raised" if told is None else "escalated", alert=alert)
+            queue["told"][alert["id"]] = rank
+            if len(queue["told"]) > _MOST_TOLD:
+                del queue["told"][next(iter(queue["told"]))]
+        queue["waiting"].append(event)
+        if len(queue["waiting"]) > MOST_WAITING:
+            del queue["waiting"][0]
+            log.error(
+                "notify.%s: over %d notifications wait, and the oldest are dropped.", name, MOST_WAITING
+            )
+        return True
+
+
+def _read(path: Path) -> dict[str, _Queue]:
+    if not path.exists():
+        return {}
+    try:
+        saved = orjson.loads(path.read_bytes())
+        version, queues = saved["version"], dict(saved["routes"])
+    except (ValueError, KeyError, TypeError):
+        log.warning("%s is damaged, and is set aside.", path)
+        path.replace(path.with_suffix(".damaged"))
+        return {}
+    if version > VERSION:
+        raise InputError(
+            f"{path} has format {version}, from a newer packwatch. Upgrade, or move the file away."
+        )
+    return queues

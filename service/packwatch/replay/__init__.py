@@ -1,0 +1,1 @@
+"""Recorded data through the same monitor that runs live, as fast as it will go."""

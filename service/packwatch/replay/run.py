@@ -1,0 +1,154 @@
+"""Reading logs or tables into a monitor."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from itertools import chain
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from packwatch.columns import ColumnFeed
+from packwatch.config import PackSettings, checked
+from packwatch.errors import InputError
+from packwatch.monitor import Monitor
+from packwatch.readings import Readings
+from packwatch.snapshot import Intake, snapshot
+from packwatch.sources.logs import is_log, read_logs
+from packwatch.sources.tables import TableOptions, read_tables
+from packwatch.state import Alert, PackState, Samples
+
+if TYPE_CHECKING:
+    from packwatch.signals.decoder import Decoder
+
+Item = TypeVar("Item")
+_DATED_SINCE_S = 946_684_800
+"""2000-01-01. Earlier times count from a start, not from 1970."""
+_MOST_READINGS = 500_000
+"""In one batch, which bounds the memory that its samples take."""
+
+
+class Replay:
+    """One run over some files. `pack` holds the keys of `[[packs]]`; a table can supply `cells`."""
+
+    def __init__(
+        self,
+        paths: Sequence[Path],
+        pack: PackSettings | dict[str, Any],
+        table: TableOptions,
+        progress: Callable[[float], None] | None = None,
+    ) -> None:
+        self.paths = paths
+        self.is_log = is_log(paths[0])
+        self.decoder: Decoder | None = None
+        self.first_s: float | None = None
+        self.alerts: dict[str, Alert] = {}
+        self.raised_s: dict[str, float] = {}
+        self.damaged_frames = 0
+        self.rows = 0
+        self.dated = False
+        """Whether the data says when it was recorded. If not, it is taken to start when its file was saved."""
+        self._columns = ColumnFeed()
+        self._epoch_s = 0.0
+        if self.is_log:
+            if isinstance(pack, dict) or pack.signals is None:
+                raise InputError(
+                    f"{paths[0]} is a CAN log, which needs to be decoded. Give --config with a [packs.signals] "
+                    "table, which `packwatch init` writes."
+                )
+            self.settings = pack
+            self._batches = self._decoded(progress)
+        else:
+            tables = read_tables(paths, table, progress)
+            first = next(tables)
+            cells, self._epoch_s = first.voltage_v.shape[1], first.start_unix_s or 0.0
+            if isinstance(pack, dict):
+                pack = checked(PackSettings, pack | {"cells": cells}, "the command line")
+            if pack.cells != cells:
+                raise InputError(
+                    f"{paths[0]} has {cells} cells, but the pack {pack.name!r} has cells = {pack.cells}. "
+                    "Correct that, or use --model in place of --config."
+                )
+            self.settings = pack
+            self._batches = (
+                self._columns.readings(t.time_s, t.current_a, t.voltage_v, t.temperature_c)
+                for t in chain([first], tables)
+            )
+        self.model = self.settings.load_model()
+        self.monitor: Monitor
+
+    def samples(self, every_s: float | None) -> Iterator[Samples]:
+        """Run to the end. Yields the samples, in the time of the readings, ending with the last row's."""
+        self.monitor = Monitor(self.settings, self.model, every_s, self.unix_time)
+        length, sampled_s = max(_MOST_READINGS // self.settings.cells, 1), None
+        for batch in _read_ahead(self._batches):
+            for start in range(0, len(batch), length):
+                if self.first_s is None:
+                    self._begin(float(batch.time_s[0]))
+                if samples := self.monitor.feed(batch[start : start + length]):
+                    sampled_s = samples.time_s[-1]
+                    yield samples
+                self._collect_alerts()
+            self.rows += len(batch)
+        self._require_readings()
+        if every_s is not None and (last := self.monitor.latest()).time_s[0] != sampled_s:
+            yield last
+
+    @property
+    def duration_s(self) -> float:
+        assert self.monitor.last is not None and self.first_s is not None
+        return float(self.monitor.last.time_s[0]) - self.first_s
+
+    def unix_time(self, time_s: float) -> float:
+        return self._epoch_s + time_s
+
+    def summary(self) -> PackState:
+        """The final state, with every alert of the run."""
+        intake = Intake.of(self.decoder) if self.decoder else Intake(self._columns.net_ah)
+        state = snapshot(self.monitor, intake)
+        latest = self.alerts | {alert["id"]: alert for alert in state["alerts"]}
+        state["alerts"] = [alert | {"raised_s": self.raised_s[key]} for key, alert in latest.items()]  # type: ignore[misc]
+        return state
+
+    def _begin(self, first_s: float) -> None:
+        self.first_s = first_s
+        self.dated = self._epoch_s + first_s >= _DATED_SINCE_S
+        if not self.dated:
+            self._epoch_s = round(self.paths[0].stat().st_mtime) - first_s
+
+    def _decoded(self, progress: Callable[[float], None] | None) -> Iterator[Readings]:
+        from packwatch.signals.decoder import Decoder
+
+        assert self.settings.signals is not None
+        self.decoder = Decoder(self.settings.signals, self.settings.cells, self.model)
+        for frames in read_logs(self.paths, progress):
+            self.damaged_frames += frames.damaged
+            yield from self.decoder.stream(frames)
+        yield self.decoder.flush()
+
+    def _collect_alerts(self) -> None:
+        for time_s, alert in self.monitor.alerts.take_changes():
+            self.alerts[alert["id"]] = alert
+            self.raised_s.setdefault(alert["id"], round(time_s - (self.first_s or 0.0), 3))
+
+    def _require_readings(self) -> None:
+        if np.isfinite(self.monitor.watch.cells.voltage_v).any():
+            return
+        if self.decoder:
+            raise InputError(
+                f"{self.paths[0]}: none of its {self.decoder.counts['frames']} frames gave a valid cell voltage. "
+                "`packwatch check` says what the log holds and what is wrong with the set-up."
+            )
+        raise InputError(
+            f"{self.paths[0]}: no voltage is plausible for the model {self.model.name!r}, whose cells run from "
+            f"{self.model.min_voltage_v} to {self.model.max_voltage_v} V. Check --model and --unit."
+        )
+
+
+def _read_ahead(items: Iterator[Item]) -> Iterator[Item]:
+    """Make the next item on another core while this one is used."""
+    with ThreadPoolExecutor(1, "read-ahead") as pool:
+        coming = pool.submit(next, items, None)
+        while (item := coming.result()) is not None:
+            coming = pool.submit(next, items, None)
+            yield item

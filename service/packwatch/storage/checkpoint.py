@@ -1,0 +1,93 @@
+"""A pack's learned state on disk.
+
+The file is the 8 bytes `PWCHECK\\n`, the format's version as 4 bytes (little endian), the SHA-256 of the
+rest, and then a NumPy `.npz` archive. That holds `about`, which is JSON, and the arrays as `stage/name`.
+"""
+
+import hashlib
+import io
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import orjson
+
+from packwatch.arrays import Saved
+from packwatch.errors import InputError
+from packwatch.paths import file_stem, write_atomically
+
+log = logging.getLogger(__name__)
+
+VERSION = 1
+_MAGIC = b"PWCHECK\n"
+_DIGEST_AT, _ARCHIVE_AT = len(_MAGIC) + 4, len(_MAGIC) + 4 + 32
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Checkpoint:
+    setup: dict[str, Any]
+    """What the arrays belong to: the cell count, the model and the estimator."""
+    time_s: float
+    """The Unix time of the last reading."""
+    alerts: list[dict[str, Any]]
+    stages: dict[str, Saved]
+
+    def encode(self) -> bytes:
+        about = orjson.dumps({"setup": self.setup, "time_s": self.time_s, "alerts": self.alerts})
+        arrays = {f"{stage}/{name}": a for stage, saved in self.stages.items() for name, a in saved.items()}
+        archive = io.BytesIO()
+        np.savez(archive, allow_pickle=False, about=np.frombuffer(about, np.uint8), **arrays)
+        digest = hashlib.sha256(archive.getbuffer()).digest()
+        return _MAGIC + VERSION.to_bytes(4, "little") + digest + archive.getvalue()
+
+
+class CheckpointFile:
+    """The newest checkpoint of one pack, and the one before it in case the newest is torn."""
+
+    def __init__(self, data_dir: Path, pack: str) -> None:
+        self.path = data_dir / "checkpoints" / f"{file_stem(pack)}.checkpoint"
+        self._previous = self.path.with_suffix(".previous")
+
+    def write(self, checkpoint: Checkpoint) -> None:
+        self.path.parent.mkdir(exist_ok=True)
+        write_atomically(self.path, checkpoint.encode(), keep_as=self._previous)
+
+    def read(self) -> Checkpoint | None:
+        for path in (self.path, self._previous):
+            if path.exists():
+                if checkpoint := _decode(path):
+                    return checkpoint
+                log.warning("%s is damaged, and is set aside.", path)
+                path.replace(path.with_suffix(".damaged"))
+        return None
+
+    def set_aside(self) -> Path:
+        """Keep the checkpoint under a name that is not written again, and return that."""
+        source = self.path if self.path.exists() else self._previous
+        return source.replace(self.path.with_suffix(f".{source.stat().st_mtime:.0f}.old"))
+
+
+def _decode(path: Path) -> Checkpoint | None:
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be read ({error.strerror}). Correct its owner or remove it."
+        ) from None
+    archive = content[_ARCHIVE_AT:]
+    if not content.startswith(_MAGIC) or hashlib.sha256(archive).digest() != content[_DIGEST_AT:_ARCHIVE_AT]:
+        return None
+    if (version := int.from_bytes(content[len(_MAGIC) : _DIGEST_AT], "little")) > VERSION:
+        raise InputError(
+            f"{path} has format {version}, from a newer packwatch; this one reads up to {VERSION}. "
+            "Upgrade, or move the file away to start afresh."
+        )
+    stages: dict[str, Saved] = {}
+    with np.load(io.BytesIO(archive), allow_pickle=False) as arrays:
+        for key in arrays:
+            stage, found, name = key.partition("/")
+            if found:
+                stages.setdefault(stage, {})[name] = arrays[key]
+        return Checkpoint(**orjson.loads(arrays["about"].tobytes()), stages=stages)
