@@ -12,7 +12,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from packwatch.arrays import Saved
+from packwatch.arrays import Floats, Saved
 from packwatch.cell.model import BRANCHES, REFERENCE_C, CellModel
 from packwatch.estimators import string_state as at
 from packwatch.estimators.string_hypothesis import (
@@ -23,6 +23,7 @@ from packwatch.estimators.string_hypothesis import (
     knot_at,
     look_up,
     loosen,
+    recall,
 )
 from packwatch.estimators.string_mixture import regroup, scatter
 from packwatch.estimators.string_state import STATES, TERMS, Record
@@ -100,7 +101,7 @@ def step(
             string.sums[j] += string.terms[j]
             string.products[j] += string.terms[j] * string.terms[at.DRIVE]
     # Windows start short, so that the first readings show at once.
-    if string.window_s >= min(WINDOW_S, string.age_s):
+    if string.window_s >= min(cell.doubt.window_s, string.age_s):
         _close(string, cell)
     _publish(string, cell)
 
@@ -146,6 +147,10 @@ def _flow(string: Record, cell: Record, dt_s: float, charge_ah: float) -> None:
         terms[at.CHARGE] += (efficiency * net_ah + string.offset_a * hours) / cell.capacity_ah
         terms[at.HOURS] += hours
         string.throughput += abs(string.soc_step)
+        string.net += string.soc_step
+        string.gross += abs(string.soc_step)
+        if string.gross < 0.03 * (string.age_s + string.window_s) / 3600:
+            string.first_rest_s += dt_s
         kept = math.exp(-cell.hysteresis_rate * abs(string.soc_step))
         terms[at.HYSTERESIS_KEPT] *= kept
         terms[at.HYSTERESIS_DRIVEN] = kept * terms[at.HYSTERESIS_DRIVEN] + math.copysign(1 - kept, net_ah)
@@ -174,19 +179,27 @@ def _open(string: Record) -> None:
 def _close(string: Record, cell: Record) -> None:
     """Correct every hypothesis by the window, weigh them by how well they foresaw it, and open the next."""
     rows = string.sums[at.ONE]
+    apart = cell.doubt.thermal * (string.temperature_c - REFERENCE_C)
+    string.level_v = math.hypot(cell.doubt.level, apart) * look_up(cell, at.OCV, 0.5)
     spread_a = _project(string, cell) if rows > 0 else 0.0
+    string.load_v = _overpotential(string, string.level)
+    string.step_v = _overpotential(string, string.contrast)
     total, least = 0.0, math.inf
+    string.age_s += max(string.window_s, 0.25)
+    recent = string.age_s < cell.doubt.past_s and string.window_s > string.blind_s
     for k in range(string.count):
         loosen(string, cell, k)
+        string.weight[k] **= math.exp(-cell.doubt.forget * string.throughput)
         if rows > 0:
             log_likelihood, surprise = correct(string, cell, k, spread_a)
-            string.weight[k] *= math.exp(log_likelihood)
+            string.weight[k] *= math.exp(cell.doubt.temper * log_likelihood)
             least = min(least, surprise)
         advance(string, cell, k)
+        if recent:
+            string.weight[k] *= math.exp(cell.doubt.temper * recall(string, cell, k))
         total += string.weight[k]
     for k in range(string.count):
         string.weight[k] /= total
-    string.age_s += max(string.window_s, 0.25)
     if rows > 0:
         string.unseen = string.blind_rows / rows
         string.surprise += 0.2 * (min(least, 2 * LOST) - string.surprise)
@@ -196,6 +209,15 @@ def _close(string: Record, cell: Record) -> None:
         scatter(string, cell, 0.01, 1.0)
     _blend(string, cell)
     _open(string)
+
+
+@inline
+def _overpotential(string: Record, terms: Floats) -> float:
+    volts: float = string.blend_ohm[0] * terms[at.DRIVE]
+    for branch in range(BRANCHES):
+        volts += string.blend[at.BRANCH_V + branch] * terms[at.BRANCH_KEPT + branch]
+        volts += string.blend_ohm[1 + branch] * terms[at.DRIVE + 1 + branch]
+    return volts
 
 
 @inline

@@ -8,7 +8,7 @@ Sensor offset and model error are states, as in Plett, "Battery Management Syste
 import math
 
 from packwatch.arrays import Floats
-from packwatch.cell.model import BRANCHES, GRID
+from packwatch.cell.model import BRANCHES, GRID, REFERENCE_C
 from packwatch.estimators import string_state as at
 from packwatch.estimators.string_state import KNOTS, STATES, Record
 from packwatch.jit import inline, kernel
@@ -35,9 +35,10 @@ def look_up(cell: Record, column: int, soc: float) -> float:
 
 
 @inline
-def rest_voltage(cell: Record, soc: float, hysteresis: float) -> float:
+def rest_voltage(string: Record, cell: Record, soc: float, hysteresis: float) -> float:
     """The voltage at rest. Beyond empty and full it goes on as it ended."""
     volts = look_up(cell, at.OCV, soc) + hysteresis * look_up(cell, at.HALF_GAP, soc)
+    volts += look_up(cell, at.PER_KELVIN, soc) * (string.temperature_c - REFERENCE_C)
     if soc < 0:
         volts += soc * (GRID - 1) * (cell.table[1, at.OCV] - cell.table[0, at.OCV])
     elif soc > 1:
@@ -58,6 +59,11 @@ def counted(x: Floats, terms: Floats) -> float:
     """The change of SOC since the start of the window."""
     change: float = x[at.INVERSE_CAPACITY] * (terms[at.CHARGE] - x[at.OFFSET] * terms[at.HOURS])
     return change
+
+
+@inline
+def shared(string: Record, k: int, soc: float, own: float) -> float:
+    return soc + (1 - own) * (string.blend[at.SOC] - string.mean[k, at.SOC])
 
 
 @kernel
@@ -91,16 +97,17 @@ def loosen(string: Record, cell: Record, k: int) -> None:
     p[at.INVERSE_CAPACITY, at.INVERSE_CAPACITY] += doubt.ageing**2 * (throughput + 0.1 * days)
     for j in range(at.SCALE, at.BRANCH_V):
         if p[j, j] < cell.prior[j, j]:
-            p[j, j] += (doubt.resistance_drift * max(x[j], 0.2)) ** 2 * (throughput + days)
+            drift = doubt.slow_drift if j == at.BRANCH_V - 1 else doubt.resistance_drift
+            p[j, j] += (drift * max(string.blend[j], 0.2)) ** 2 * (throughput + days)
     for branch in range(BRANCHES):
         j = at.BRANCH_V + branch
         renewed = 1 - string.terms[at.BRANCH_KEPT + branch] ** 2
-        p[j, j] += renewed * (doubt.branch * x[j]) ** 2
+        p[j, j] += renewed * (doubt.branch * string.blend[j]) ** 2
     renewed = 1 - string.terms[at.HYSTERESIS_KEPT] ** 2
     p[at.HYSTERESIS, at.HYSTERESIS] += renewed * doubt.hysteresis**2
-    for j in range(at.CURVE, STATES):
-        if p[j, j] < 1:
-            p[j, j] += min(seconds / CURVE_MEMORY_S, 1 - p[j, j])
+    for j in range(at.GAP_ERROR, STATES):
+        if p[j, j] < cell.prior[j, j]:
+            p[j, j] += cell.prior[j, j] * min(seconds / CURVE_MEMORY_S, 1.0)
     fade(x, p, at.FINE_ERROR, math.exp(-throughput / doubt.fine_span - seconds / doubt.fine_s), 1.0)
     fade(x, p, at.LOAD_ERROR, math.exp(-seconds / doubt.load_s), doubt.load**2)
 
@@ -141,7 +148,7 @@ def respond(string: Record, cell: Record, k: int, terms: Floats, soc: float, slo
     h[at.INVERSE_CAPACITY] = slope_v * (terms[at.CHARGE] - x[at.OFFSET] * terms[at.HOURS])
     h[at.HYSTERESIS] = look_up(cell, at.HALF_GAP, soc) * terms[at.HYSTERESIS_KEPT]
     for j in range(1 + BRANCHES):
-        h[at.SCALE + j] = look_up(cell, at.OHM + j, soc) * terms[at.DRIVE + j]
+        h[at.SCALE + j] = look_up(cell, at.OHM + j, shared(string, k, soc, cell.doubt.own)) * terms[at.DRIVE + j]
     for j in range(BRANCHES):
         h[at.BRANCH_V + j] = terms[at.BRANCH_KEPT + j]
     overpotential_v = 0.0
@@ -159,25 +166,27 @@ def correct(string: Record, cell: Record, k: int, spread_a: float) -> tuple[floa
     # The curve is linearised over the spread of the SOC, and its bend there counts as noise.
     soc = x[at.SOC] + counted(x, level)
     hysteresis = x[at.HYSTERESIS] * level[at.HYSTERESIS_KEPT] + level[at.HYSTERESIS_DRIVEN]
-    reach = max(math.sqrt(3 * p[at.SOC, at.SOC]), SMOOTHING)
-    below_v = rest_voltage(cell, soc - reach, hysteresis)
-    rest_v = rest_voltage(cell, soc, hysteresis)
-    above_v = rest_voltage(cell, soc + reach, hysteresis)
+    reach = max(math.sqrt(3 * p[at.SOC, at.SOC]), doubt.smoothing)
+    below_v = rest_voltage(string, cell, soc - reach, hysteresis)
+    rest_v = rest_voltage(string, cell, soc, hysteresis)
+    above_v = rest_voltage(string, cell, soc + reach, hysteresis)
     slope_v = max(above_v - below_v, 0.0) / (2 * reach)
     bend_v = (above_v + below_v - 2 * rest_v) / 2 * 3 * p[at.SOC, at.SOC] / reach**2
 
     overpotential_v = respond(string, cell, k, level, soc, slope_v)
-    curve_v, fine_v = look_up(cell, at.CURVE_SIGMA, soc), look_up(cell, at.FINE_SIGMA, soc)
+    curve_v, fine_v = look_up(cell, at.CURVE_SIGMA, soc), look_up(cell, at.FINE_SIGMA, shared(string, k, soc, 0.0))
     knot, share = knot_at(soc)
     h[at.SOC] = slope_v
     h[at.FINE_ERROR] = fine_v
-    h[at.LOAD_ERROR] = overpotential_v
+    h[at.LOAD_ERROR] = string.load_v
+    h[at.GAP_ERROR] = hysteresis * look_up(cell, at.HALF_GAP, soc)
+    h[at.LEVEL_ERROR] = string.level_v
     h[at.CURVE + knot] = curve_v * (1 - share)
     h[at.CURVE + knot + 1] = curve_v * share
     error_v = 0.0
     for j in range(at.FINE_ERROR, STATES):
         error_v += h[j] * x[j]
-    noise = (doubt.noise * fine_v) ** 2 + (doubt.noise_load * overpotential_v) ** 2 + bend_v**2
+    noise = (doubt.noise * fine_v) ** 2 + (doubt.noise_load * string.load_v) ** 2 + (doubt.bend * bend_v) ** 2
     if string.blind_rows > 0:
         noise += (BLIND_C * cell.capacity_ah * string.blend_ohm.sum()) ** 2
     surprise, variance = update(string, k, level[at.VOLTAGE] - rest_v - overpotential_v - error_v, noise)
@@ -186,7 +195,7 @@ def correct(string: Record, cell: Record, k: int, spread_a: float) -> tuple[floa
         overpotential_v = respond(string, cell, k, contrast, soc, slope_v)
         hysteresis = x[at.HYSTERESIS] * contrast[at.HYSTERESIS_KEPT] + contrast[at.HYSTERESIS_DRIVEN]
         rest_v = slope_v * counted(x, contrast) + hysteresis * look_up(cell, at.HALF_GAP, soc)
-        noise = (doubt.noise * fine_v) ** 2 / rows + (doubt.noise_step * overpotential_v) ** 2
+        noise = (doubt.noise * fine_v) ** 2 / rows + (doubt.noise_step * string.step_v) ** 2
         update(string, k, contrast[at.VOLTAGE] - rest_v - overpotential_v, noise)
 
     x[at.SOC] = min(max(x[at.SOC], -0.1), 1.05)
@@ -195,7 +204,46 @@ def correct(string: Record, cell: Record, k: int, spread_a: float) -> tuple[floa
     for j in range(at.SCALE, at.BRANCH_V):
         x[j] = max(x[j], 0.02)
     # Student's t, so that one wild window does not end a hypothesis.
-    return -0.5 * (math.log(variance) + (OUTLIER + 1) * math.log1p(surprise / OUTLIER)), surprise
+    return -0.5 * (doubt.occam * math.log(variance) + (OUTLIER + 1) * math.log1p(surprise / OUTLIER)), surprise
+
+
+@inline
+def _suppose(string: Record, k: int, state: int, other: int, factor: float, noise: float) -> float:
+    """Take it as measured that one state is `factor` times another, or just `factor` if that is -1. Returns its log-likelihood."""
+    for j in range(STATES):
+        string.jacobian[j] = 0.0
+    string.jacobian[state] = 1.0
+    value = factor
+    if other >= 0:
+        string.jacobian[other] = -factor
+        value *= string.mean[k, other]
+    return -0.5 * min(update(string, k, value - string.mean[k, state], noise)[0], OUTLIER)
+
+
+@kernel
+def recall(string: Record, cell: Record, k: int) -> float:
+    """Suppose that the load before the first reading was like that since. Returns the log-likelihood.
+
+    Polarisation and hysteresis left by an unseen past look just like an error of SOC, and last for
+    many minutes. A pack that is joined under load has most likely been under that load for a while.
+    """
+    x, doubt = string.mean[k], cell.doubt
+    windows = doubt.past_s / string.window_s
+    likeness = doubt.past * math.exp(-string.first_rest_s / 60)
+    mean_c, busy_c = string.net * 3600 / string.age_s, string.gross * 3600 / string.age_s
+    log_likelihood = 0.0
+    for branch in range(1, BRANCHES):
+        ohm = look_up(cell, at.OHM + 1 + branch, shared(string, k, x[at.SOC], doubt.own)) * string.warmth[1 + branch]
+        kept = math.exp(-string.age_s / cell.tau_s[branch])
+        if ohm > 0 and kept > 0.2:
+            amps = string.branch_a[branch] + kept * likeness * mean_c * cell.capacity_ah
+            sigma_v = ohm * cell.capacity_ah * math.hypot(doubt.past_c, doubt.past_share * busy_c)
+            log_likelihood += _suppose(string, k, at.BRANCH_V + branch, at.SCALE + 1 + branch, ohm * amps, sigma_v**2 * windows)
+    if busy_c > 0.02 and likeness > 0.3:
+        kept = math.exp(-cell.hysteresis_rate * string.gross)
+        settled = (1 - kept + kept * likeness / doubt.past) * mean_c / busy_c
+        log_likelihood += _suppose(string, k, at.HYSTERESIS, -1, settled, doubt.past_hysteresis**2 * windows)
+    return log_likelihood
 
 
 @kernel
@@ -205,7 +253,7 @@ def advance(string: Record, cell: Record, k: int) -> None:
     change = counted(x, terms)
     for branch in range(BRANCHES):
         state, scale, kept = at.BRANCH_V + branch, at.SCALE + 1 + branch, terms[at.BRANCH_KEPT + branch]
-        driven_v = look_up(cell, at.OHM + 1 + branch, x[at.SOC] + change / 2) * terms[at.DRIVE + 1 + branch]
+        driven_v = look_up(cell, at.OHM + 1 + branch, shared(string, k, x[at.SOC] + change / 2, cell.doubt.own)) * terms[at.DRIVE + 1 + branch]
         x[state] = kept * x[state] + driven_v * x[scale]
         combine(x, p, state, kept, scale, driven_v, scale, 0.0)
     kept = terms[at.HYSTERESIS_KEPT]

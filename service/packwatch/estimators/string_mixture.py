@@ -73,33 +73,33 @@ def split(string: Record, k: int) -> None:
 
 
 @kernel
-def bend(cell: Record, soc: float, reach: float) -> float:
+def bend(string: Record, cell: Record, soc: float, reach: float) -> float:
     """How far the curve departs from a straight line within `reach` of this SOC, over the model's error."""
-    chord_v = (rest_voltage(cell, soc - reach, 0.0) + rest_voltage(cell, soc + reach, 0.0)) / 2
+    chord_v = (rest_voltage(string, cell, soc - reach, 0.0) + rest_voltage(string, cell, soc + reach, 0.0)) / 2
     error_v = math.hypot(look_up(cell, at.CURVE_SIGMA, soc), look_up(cell, at.FINE_SIGMA, soc))
-    return abs(chord_v - rest_voltage(cell, soc, 0.0)) / error_v
+    return abs(chord_v - rest_voltage(string, cell, soc, 0.0)) / error_v
 
 
 @kernel
 def regroup(string: Record, cell: Record) -> None:
     """Drop the hypotheses that have lost, and merge and split the others to suit the curve."""
     for k in range(string.count - 1, -1, -1):
-        if string.weight[k] < NEGLIGIBLE:
+        if string.weight[k] < cell.doubt.negligible:
             remove(string, k)
     k = 0
     while k < string.count:
         soc, sigma = string.mean[k, at.SOC], math.sqrt(string.covariance[k, at.SOC, at.SOC])
-        if sigma > NARROW and string.count + 2 <= HYPOTHESES and bend(cell, soc, 2 * sigma) > 1:
+        if sigma > cell.doubt.narrow and string.count + 2 <= HYPOTHESES and bend(string, cell, soc, 2 * sigma) > cell.doubt.split:
             split(string, k)
         else:
             for other in range(k + 1, string.count):
                 half = (string.mean[other, at.SOC] - soc) / 2
-                if abs(half) < WIDE:
+                if abs(half) < cell.doubt.wide:
                     wider = max(sigma, math.sqrt(string.covariance[other, at.SOC, at.SOC]))
                     joint = math.sqrt(wider * wider + half * half)
-                    close = abs(half) < wider / 2 and joint < NARROW
+                    close = abs(half) < wider / 2 and joint < cell.doubt.narrow
                     if close or (
-                        abs(half) < wider and joint < WIDE and bend(cell, soc + half, 2 * joint) < 0.4
+                        abs(half) < wider and joint < cell.doubt.wide and bend(string, cell, soc + half, 2 * joint) < cell.doubt.join
                     ):
                         merge(string, k, other)
                         break
@@ -141,4 +141,6 @@ def scatter(string: Record, cell: Record, chance: float, reach: float) -> None:
         string.weight[k] *= chance / total
     string.weight[0] = 1 - chance
     string.count = SEEDS + 1
-    string.age_s = 0.0
+    string.age_s = string.first_rest_s = string.net = string.gross = 0.0
+    for branch in range(BRANCHES):
+        string.branch_a[branch] = 0.0

@@ -12,7 +12,7 @@ Record = Any
 """One element of a structured array. Kernels take it by pointer and read its fields as attributes."""
 
 HYPOTHESES = 24
-KNOTS = 11
+KNOTS = 9
 
 # The state of one hypothesis, at the start of the open window.
 SOC = 0
@@ -23,7 +23,9 @@ BRANCH_V = SCALE + 1 + BRANCHES
 HYSTERESIS = BRANCH_V + BRANCHES
 FINE_ERROR = HYSTERESIS + 1  # model error that is forgotten as the SOC moves on, in sigmas
 LOAD_ERROR = FINE_ERROR + 1  # model error as a share of the overpotential
-CURVE = LOAD_ERROR + 1  # lasting error of the OCV curve at each knot, in sigmas
+GAP_ERROR = LOAD_ERROR + 1  # lasting error of the hysteresis, as a share of it
+LEVEL_ERROR = GAP_ERROR + 1  # lasting error of the whole curve, which grows away from 25 °C, in sigmas
+CURVE = LEVEL_ERROR + 1  # lasting error of the OCV curve at each knot, in sigmas
 STATES = CURVE + KNOTS
 
 # The terms that a row's voltage is linear in. They count from the start of the window, and are the
@@ -43,7 +45,8 @@ OCV = 0
 HALF_GAP = 1
 CURVE_SIGMA = 2
 FINE_SIGMA = 3
-OHM = 4
+PER_KELVIN = 4
+OHM = 5
 COLUMNS = OHM + 1 + BRANCHES
 
 
@@ -58,37 +61,62 @@ class Doubts:
     capacity: float = 0.02
     ageing: float = 0.005
     """The change of capacity in one full discharge."""
-    counting: float = 0.002
+    counting: float = 0.0014
     """The error of counting one full discharge, beyond that of offset and capacity."""
-    resistance: float = 0.15
+    resistance: float = 0.14
     """What all resistances share, as a share of the model's."""
-    resistance_each: float = 0.1
-    resistance_drift: float = 0.1
+    resistance_each: float = 0.055
+    resistance_drift: float = 0.2
     """The change of each in one full discharge."""
-    branch: float = 0.1
+    branch: float = 0.12
     """The error that a branch's voltage gathers, as a share of it."""
-    branch_start_c: float = 0.5
+    branch_start_c: float = 0.59
     """The C-rate that may have polarised the cell before it was first seen."""
-    hysteresis: float = 0.3
-    curve: float = 0.5
+    hysteresis: float = 0.31
+    curve: float = 0.2
     """The lasting error of the OCV curve, over the model's `error_v`."""
-    curve_soc: float = 0.002
+    curve_soc: float = 0.0038
     """The same along the SOC axis."""
-    curve_span: float = 0.3
-    fine: float = 0.5
+    curve_span: float = 0.22
+    fine: float = 0.74
     """The passing error of the model, over its `error_v`."""
-    fine_soc: float = 0.002
-    fine_span: float = 0.05
-    fine_s: float = 20_000.0
-    load: float = 0.1
+    fine_soc: float = 0.0053
+    fine_span: float = 0.0075
+    fine_s: float = 11000.0
+    load: float = 0.099
     """The passing error of the overpotential, as a share of it."""
-    load_s: float = 100.0
-    noise: float = 0.3
+    load_s: float = 130.0
+    noise: float = 1.1
     """The error of one window's mean voltage, over the model's `error_v`."""
-    noise_load: float = 0.05
-    noise_step: float = 0.1
+    noise_load: float = 0.015
+    noise_step: float = 0.061
     """The error of one window's response to changes of current, as a share of it."""
-    floor: float = 0.002
+    resistance_slow: float = 0.15
+    slow_drift: float = 0.094
+    gap: float = 0.22
+    curve_v: float = 0.00018
+    fine_v: float = 0.00029
+    evenness: float = 0.3
+    temper: float = 0.66
+    past: float = 1.0
+    past_c: float = 0.067
+    past_share: float = 0.15
+    past_hysteresis: float = 0.13
+    past_s: float = 700.0
+    bend: float = 0.4
+    own: float = 0.5
+    occam: float = 1.0
+    narrow: float = 0.02
+    wide: float = 0.06
+    negligible: float = 1e-05
+    split: float = 1.0
+    join: float = 0.4
+    smoothing: float = 0.01
+    forget: float = 1.0
+    window_s: float = 10.0
+    thermal: float = 0.0001
+    level: float = 0.0005
+    floor: float = 0.0014
     """The error of SOC that no voltage reveals: that of the scale on which the model was made."""
 
 
@@ -100,6 +128,9 @@ GENERIC = replace(
     resistance_each=0.7,
     resistance_drift=0.3,
     curve=1.0,
+    level=0.003,
+    resistance_slow=0.7,
+    past_share=0.5,
     curve_soc=0.02,
     fine_soc=0.005,
     floor=0.01,
@@ -135,6 +166,9 @@ _WINDOW = [
     ("blind_s", "f8"),  # time in the window for which the current is not known
     ("blind_rows", "f8"),  # voltages in the window that were read at an unknown current
     ("age_s", "f8"),  # since the start or the last gap
+    ("first_rest_s", "f8"),  # how long it then took for a current to flow
+    ("net", "f8"),  # the change of SOC since then
+    ("gross", "f8"),  # the same in either direction
     ("step_s", "f8"),  # the time step that `decay` is for
     ("decay", "f8", (BRANCHES,)),
     ("temperature_c", "f8"),  # the one that `warmth` is for
@@ -148,6 +182,9 @@ _MIXTURE = [
     ("blend", "f8", (STATES,)),  # the weighted mean of the hypotheses
     ("blend_ohm", "f8", (1 + BRANCHES,)),  # the resistances that they give, at the reference temperature
     ("blend_half_gap_v", "f8"),
+    ("level_v", "f8"),
+    ("load_v", "f8"),
+    ("step_v", "f8"),
     ("surprise", "f8"),  # a running mean of the squared innovation over its variance
     ("unseen", "f8"),  # the SOC that an unknown current's overpotential may hide
 ]
@@ -184,9 +221,11 @@ def cell_record(model: CellModel, doubt: Doubts, initial_soc: float | None) -> N
     table[:, OCV] = model.ocv_v
     table[:, HALF_GAP] = model.hysteresis_v
     # A fit to noise-free data says nothing of the sensor that reads the pack.
-    error_v = np.hypot(model.error_v, 3e-4 * model.ocv_v[GRID // 2])
-    table[:, CURVE_SIGMA] = np.hypot(doubt.curve * error_v, doubt.curve_soc * slope_v)
-    table[:, FINE_SIGMA] = np.hypot(doubt.fine * error_v, doubt.fine_soc * slope_v)
+    middle_v, usual_v = model.ocv_v[GRID // 2], np.median(model.error_v)
+    error_v = usual_v * (model.error_v / usual_v) ** doubt.evenness
+    table[:, CURVE_SIGMA] = np.hypot(np.hypot(doubt.curve * error_v, doubt.curve_soc * slope_v), doubt.curve_v * middle_v)
+    table[:, FINE_SIGMA] = np.hypot(np.hypot(doubt.fine * error_v, doubt.fine_soc * slope_v), doubt.fine_v * middle_v)
+    table[:, PER_KELVIN] = getattr(model, 'ocv_v_per_k', 0.0)
     table[:, OHM:] = model.resistance_ohm.T
     for name in ("tau_s", "activation_k", "capacity_ah", "hysteresis_rate"):
         cell[name] = getattr(model, name)
@@ -206,6 +245,9 @@ def _prior(doubt: Doubts) -> NDArray[np.float64]:
     prior[INVERSE_CAPACITY, INVERSE_CAPACITY] = doubt.capacity**2
     scales = slice(SCALE, BRANCH_V)
     prior[scales, scales] = doubt.resistance**2 + doubt.resistance_each**2 * np.eye(1 + BRANCHES)
+    prior[BRANCH_V - 1, BRANCH_V - 1] += doubt.resistance_slow**2
+    prior[GAP_ERROR, GAP_ERROR] = doubt.gap**2
+    prior[LEVEL_ERROR, LEVEL_ERROR] = 1.0
     knots = np.linspace(0, 1, KNOTS)
     prior[CURVE:, CURVE:] = np.exp(-np.abs(knots - knots[:, None]) / doubt.curve_span)
     return prior
