@@ -14,6 +14,7 @@ from packwatch.estimators.blocks import (
     clip,
     count_charge,
     ocv_at,
+    per_innovation_var,
     report,
     square,
     surprise_var,
@@ -31,6 +32,7 @@ class Settings(NamedTuple):
     per_ah: float
     spread: float
     """λ."""
+    correlation_s: float
     memory_s: float
     soc_var_per_s: float
     up_var_per_s: float
@@ -67,6 +69,7 @@ class Aukf(BlockEstimator):
         settings = Settings(
             per_ah=1 / self.model.capacity_ah,
             spread=tuning["spread"],
+            correlation_s=tuning["correlation_s"],
             memory_s=tuning["memory_s"],
             soc_var_per_s=drift**2 / 3600,
             up_var_per_s=2 * sigma_v**2 / tau_s,
@@ -137,7 +140,8 @@ def _correct(cells: Record, step: Record, settings: Settings) -> None:
 
         drop_v = hysteresis * cells.hysteresis_v[j] + cells.model_r0_ohm[j] * current_a + cells.up_v[j]
         innovation = cells.voltage_v[j] - mean_v - drop_v - cells.voltage_mean[j]
-        per_s = cells.precision[j] / (cells.voltage_scale[j] + p_yy * cells.precision[j])
+        noise_var = cells.voltage_scale[j] * cells.noise_var[j]
+        per_s = per_innovation_var(cells.interval_s[j], p_yy, noise_var, settings.correlation_s)
         k1, k2 = p_1y * per_s, p_2y * per_s
         cells.soc[j] = clip(cells.soc[j] + k1 * innovation, 0.0, 1.0)
         cells.up_v[j] += k2 * innovation

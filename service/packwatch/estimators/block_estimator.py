@@ -13,11 +13,17 @@ from packwatch.errors import InputError
 from packwatch.estimators.base import Estimates, Estimator, blank_estimates
 from packwatch.estimators.blocks import NEVER_S, WIDTH, Batch, Noise
 from packwatch.estimators.circuit import Circuit
-from packwatch.estimators.steps import STEP, UNKNOWN_SOC_VAR, Plant, fill_steps, first_step
+from packwatch.estimators.steps import STEP, UNKNOWN_SOC_VAR, UNSETTLED_C_RATE, Plant, fill_steps, first_step
 from packwatch.readings import Readings
 
 COUNTING = {"initial_soc_sigma": 0.2, "soc_drift_per_hour": 0.01}
-FILTERING = {**COUNTING, "voltage_sigma_v": 0.002, "resistance_doubt": 0.1, "correlation_s": 300.0}
+FILTERING = {
+    **COUNTING,
+    "voltage_sigma_v": 0.002,
+    "resistance_doubt": 0.2,
+    "hysteresis_doubt": 0.7,
+    "correlation_s": 600.0,
+}
 RESTING = {"rest_c_rate": 0.02}
 _RANGES = {
     "rest_c_rate": (0.0, 1.0),
@@ -25,6 +31,7 @@ _RANGES = {
     "soc_drift_per_hour": (1e-6, 1.0),
     "voltage_sigma_v": (1e-6, 10.0),
     "resistance_doubt": (0.0, 10.0),
+    "hysteresis_doubt": (0.0, 10.0),
     "correlation_s": (1e-6, 1e6),
 }
 _PRESET_RESISTANCE_DOUBT = 0.5
@@ -53,11 +60,11 @@ class BlockEstimator(Estimator):
         settings = {**FILTERING, **RESTING, **self.tuning}
         if model.generic and "resistance_doubt" not in tuning:
             settings["resistance_doubt"] = _PRESET_RESISTANCE_DOUBT
-        self._noise = Noise.of(
-            settings["voltage_sigma_v"],
+        self._noise = Noise(
+            settings["voltage_sigma_v"] ** 2,
             settings["resistance_doubt"],
-            settings["correlation_s"],
-            model.capacity_ah,
+            settings["hysteresis_doubt"],
+            UNSETTLED_C_RATE * model.capacity_ah,
         )
         self._plant = Plant(
             float(model.capacity_ah),

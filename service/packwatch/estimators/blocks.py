@@ -14,12 +14,13 @@ import numpy as np
 
 from packwatch.arrays import Floats, Ints
 from packwatch.cell.model import GRID, REFERENCE_C
-from packwatch.estimators.steps import UNKNOWN_SOC_VAR, UNSETTLED_C_RATE, Record
+from packwatch.estimators.steps import UNKNOWN_SOC_VAR, Record
 from packwatch.jit import inline, kernel
 
 WIDTH = 64
 NEVER_S = 1e12
 KELVIN = 273.15
+UNSURE = 2.0
 COLDEST_C, HOTTEST_C = -60.0, 120.0
 # A reading further than this many sigmas from its prediction makes the filter doubt its SOC.
 SURPRISE_SIGMAS = 4.0
@@ -34,7 +35,6 @@ _PER_CELL = (
     "is_read",
     "interval_s",  # between this row's reading and the cell's one before, or 0
     "noise_var",  # of a lone reading about its prediction
-    "precision",  # the inverse variance that this row's reading counts with, or 0
     "ocv_v",
     "slope_v",
     # The model at the cell's SOC and temperature, looked up every few seconds.
@@ -62,14 +62,9 @@ class Noise(NamedTuple):
     sensor_var: float
     resistance_doubt: float
     """The share of the voltage across the resistances that the circuit may get wrong."""
-    correlation_s: float
+    hysteresis_doubt: float
+    """Likewise of the hysteresis voltage."""
     unknown_current_a: float
-
-    @classmethod
-    def of(
-        cls, sensor_v: float, resistance_doubt: float, correlation_s: float, capacity_ah: float
-    ) -> "Noise":
-        return cls(sensor_v**2, resistance_doubt, correlation_s, UNSETTLED_C_RATE * capacity_ah)
 
 
 class Batch(NamedTuple):
@@ -89,12 +84,7 @@ class Batch(NamedTuple):
 
 @inline
 def take_row(cells: Record, batch: Batch, row: int) -> int:
-    """Bring a row's voltages into the block, with their precision. Returns how many cells were read.
-
-    The model's error lasts far longer than a step, so readings in quick succession are not independent.
-    Each counts for the share of the correlation time that has passed since the one before, which makes
-    the filter behave alike at any rate of sampling.
-    """
+    """Bring a row's voltages into the block, with their noise. Returns how many cells were read."""
     step, noise = batch.steps[row], batch.noise
     voltage_v = batch.voltage_v[row, cells.first :]
     dt_s, read, new = step.dt_s, 0, 0
@@ -110,7 +100,8 @@ def take_row(cells: Record, batch: Batch, row: int) -> int:
         _refresh(cells, batch.temperature_c[row], batch.voltage_v.shape[1], batch.points)
 
     doubt_a = noise.resistance_doubt * step.current_a if step.has_current else noise.unknown_current_a
-    hysteresis_doubt, unsettled_a = step.hysteresis_doubt, step.unsettled_a
+    hysteresis_doubt = max(step.hysteresis_doubt, noise.hysteresis_doubt)
+    unsettled_a = step.unsettled_a + noise.resistance_doubt * abs(step.lagged_current_a)
     for j in range(cells.count):
         polarisation_ohm = cells.model_r1_ohm[j] + cells.model_r2_ohm[j]
         variance = (
@@ -123,7 +114,6 @@ def take_row(cells: Record, batch: Batch, row: int) -> int:
         age_s = cells.age_s[j] + dt_s
         interval_s = age_s * cells.is_read[j]
         cells.age_s[j], cells.interval_s[j], cells.noise_var[j] = age_s - interval_s, interval_s, variance
-        cells.precision[j] = interval_s / ((interval_s + noise.correlation_s) * variance)
     return read
 
 
@@ -144,9 +134,10 @@ def look_up_ocv(cells: Record, lines: Record) -> None:
 
 @inline
 def ocv_at(lines: Record, soc: float) -> float:
-    """The curve goes on in a straight line past its ends, where sigma points may lie."""
-    line = lines[interval_of(soc)]
-    return line.intercept_v + line.slope_v * soc  # type: ignore[no-any-return]
+    """Past its ends, where sigma points may lie, the curve goes on at its mean slope."""
+    line, inside = lines[interval_of(soc)], clip(soc, 0.0, 1.0)
+    span_v = lines[GRID - 2].intercept_v + lines[GRID - 2].slope_v - lines[0].intercept_v
+    return line.intercept_v + line.slope_v * inside + span_v * (soc - inside)  # type: ignore[no-any-return]
 
 
 @inline
@@ -163,6 +154,21 @@ def soc_at(lines: Record, ocv_v: float) -> float:
 @inline
 def interval_of(soc: float) -> np.uint64:
     return np.uint64(np.int64(clip(soc * (GRID - 1), 0.0, GRID - 2.0)))
+
+
+@inline
+def per_innovation_var(
+    interval_s: float, predicted_var: float, noise_var: float, correlation_s: float
+) -> float:
+    """1 / S for a Kalman gain, or 0 for a cell that was not read.
+
+    The model's error lasts far longer than a step, so readings in quick succession are not independent.
+    Each counts for the share of the correlation time that has passed since the one before, which makes a
+    filter behave alike at any rate of sampling. While the prediction is much less sure than one reading,
+    each counts in full, so that a wrong start is left within a few rows however bent the curve is.
+    """
+    shared_s = correlation_s if predicted_var < UNSURE * noise_var else 1e-9
+    return interval_s / (interval_s * (predicted_var + noise_var) + shared_s * noise_var)
 
 
 @inline

@@ -20,6 +20,7 @@ from packwatch.estimators.blocks import (
     clip,
     count_charge,
     interval_of,
+    per_innovation_var,
     report,
     square,
     surprise_var,
@@ -43,12 +44,13 @@ class Settings(NamedTuple):
     """1 / C_hys in (20)."""
     spread: float
     """λ."""
+    correlation_s: float
 
 
 class Cukf(BlockEstimator):
     """SOC and the hysteresis weight ψ, both held within 0..1, from an estimated open-circuit voltage."""
 
-    TUNING = FILTERING | {"spread": 1.0, "ocv_walk_s": 100.0}
+    TUNING = FILTERING | {"spread": 1.0, "ocv_walk_s": 10.0}
     RANGES = {"spread": (0.0, 1.0), "ocv_walk_s": (1e-3, 1e6)}  # noqa: RUF012
     BLOCK = block_type(
         ("psi", "psi_var", "cross", "r0_ohm", "r0_var", *cukf_ocv.PER_CELL),
@@ -72,7 +74,12 @@ class Cukf(BlockEstimator):
     def _advance(self, batch: Batch) -> None:
         per_ah = 1 / self.model.capacity_ah
         # ψ crosses the loop in a straight line, in the charge that takes the model's hysteresis 86 % across.
-        settings = Settings(per_ah, per_ah * self.circuit.hysteresis_rate / 2, self.tuning["spread"])
+        settings = Settings(
+            per_ah,
+            per_ah * self.circuit.hysteresis_rate / 2,
+            self.tuning["spread"],
+            self.tuning["correlation_s"],
+        )
         _run(self.blocks, batch, settings, self._walk())
 
 
@@ -89,7 +96,7 @@ def _run(blocks: Record, batch: Batch, settings: Settings, walk: Walk) -> None:
                     measure_ocv(cells, walk)
                     _place_points(cells, math.sqrt(2 + settings.spread))
                     _look_up(cells, batch.lines, batch.points)
-                    _correct(cells, settings.spread)
+                    _correct(cells, settings.spread, settings.correlation_s)
             for j in range(cells.count):
                 cells.r0_ohm[j] = max(cells.theta[R0_TERM, j], 0.0) * cells.model_r0_ohm[j]
                 cells.r0_var[j] = cells.theta_cov[R0_TERM, R0_TERM, j] * square(cells.model_r0_ohm[j])
@@ -159,7 +166,7 @@ def _look_up(cells: Record, lines: Record, points: Record) -> None:
 
 
 @inline
-def _correct(cells: Record, spread: float) -> None:
+def _correct(cells: Record, spread: float, correlation_s: float) -> None:
     """The weights (27) to (29), and then (38) to (44)."""
     scale, full_reach = 2 + spread, math.sqrt(2 + spread)
     reach, point_v = cells.reach, cells.point_v
@@ -176,7 +183,7 @@ def _correct(cells: Record, spread: float) -> None:
             p_psi += weight * offset_v * cells.psi_offset[point, j]
 
         innovation = cells.measured_ocv_v[j] - mean_v
-        per_s = cells.precision[j] / (1 + p_yy * cells.precision[j])
+        per_s = per_innovation_var(cells.interval_s[j], p_yy, cells.noise_var[j], correlation_s)
         cells.soc[j] = clip(cells.soc[j] + p_soc * per_s * innovation, 0.0, 1.0)
         cells.psi[j] = clip(cells.psi[j] + p_psi * per_s * innovation, 0.0, 1.0)
         cells.soc_var[j] += surprise_var(cells, j, innovation, p_yy) - p_soc * per_s * p_soc

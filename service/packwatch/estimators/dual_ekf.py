@@ -13,6 +13,7 @@ from packwatch.estimators.blocks import (
     clip,
     count_charge,
     look_up_ocv,
+    per_innovation_var,
     report,
     square,
     surprise_var,
@@ -41,8 +42,7 @@ class Settings(NamedTuple):
     """The variance that each RC voltage settles at when it is not observed."""
     tau_var: float
     """The diagonal of Pd in (4.10)."""
-    tau_noise_var: float
-    """Rv in (4.9b)."""
+    correlation_s: float
 
 
 class DualEkf(BlockEstimator):
@@ -112,7 +112,10 @@ class DualEkf(BlockEstimator):
 
     def _advance(self, batch: Batch) -> None:
         settings = Settings(
-            1 / self.circuit.tau_s[0], self._branch_var(), self.tuning["tau_step"] ** 2, self._branch_var()
+            1 / self.circuit.tau_s[0],
+            self._branch_var(),
+            self.tuning["tau_step"] ** 2,
+            self.tuning["correlation_s"],
         )
         _run(self.blocks, batch, settings, self._learning())
 
@@ -174,7 +177,7 @@ def _predict(cells: Record, step: Record, settings: Settings) -> None:
 
 @inline
 def _correct(cells: Record, step: Record, settings: Settings) -> None:
-    """(4.2c) to (4.2g) with H = [1, 1, slope]. A cell that was not read has no precision, and so no gain."""
+    """(4.2c) to (4.2g) with H = [1, 1, slope]. A cell that was not read gets no gain."""
     current_a, hysteresis, has_current = step.current_a, step.hysteresis, step.has_current
     for j in range(cells.count):
         slope_v = cells.slope_v[j]
@@ -184,7 +187,7 @@ def _correct(cells: Record, step: Record, settings: Settings) -> None:
         ph2 = cells.p12[j] + cells.p22[j] + slope_v * cells.p23[j]
         ph3 = cells.p13[j] + cells.p23[j] + slope_v * cells.soc_var[j]
         hph = ph1 + ph2 + slope_v * ph3
-        per_s = cells.precision[j] / (1 + hph * cells.precision[j])
+        per_s = per_innovation_var(cells.interval_s[j], hph, cells.noise_var[j], settings.correlation_s)
         k1, k2, k3 = ph1 * per_s, ph2 * per_s, ph3 * per_s
 
         soc = clip(cells.soc[j] + k3 * innovation, 0.0, 1.0)

@@ -15,6 +15,7 @@ from packwatch.estimators.blocks import (
     clip,
     count_charge,
     look_up_ocv,
+    per_innovation_var,
     report,
     surprise_var,
     take_row,
@@ -54,11 +55,20 @@ class HysteresisEkf(BlockEstimator):
         )
 
     def _advance(self, batch: Batch) -> None:
-        _run(self.blocks, batch, 1 / self.model.capacity_ah, self._charge_factor, self._plant.rest_a)
+        _run(
+            self.blocks,
+            batch,
+            1 / self.model.capacity_ah,
+            self._charge_factor,
+            self._plant.rest_a,
+            self.tuning["correlation_s"],
+        )
 
 
 @kernel
-def _run(blocks: Record, batch: Batch, per_ah: float, charge_factor: float, rest_a: float) -> None:
+def _run(
+    blocks: Record, batch: Batch, per_ah: float, charge_factor: float, rest_a: float, correlation_s: float
+) -> None:
     for cells in blocks:
         for slot in range(len(batch.stops) - 1):
             for row in range(batch.stops[slot], batch.stops[slot + 1]):
@@ -70,12 +80,12 @@ def _run(blocks: Record, batch: Batch, per_ah: float, charge_factor: float, rest
                 # The model has no relaxation, so it says nothing of a rest.
                 if read and (abs(step.current_a) > rest_a or not step.has_current):
                     look_up_ocv(cells, batch.lines)
-                    _correct(cells, step, charge_factor)
+                    _correct(cells, step, charge_factor, correlation_s)
             report(cells, batch.out, slot, (cells.soc, cells.soc_var))
 
 
 @inline
-def _correct(cells: Record, step: Record, charge_factor: float) -> None:
+def _correct(cells: Record, step: Record, charge_factor: float, correlation_s: float) -> None:
     """(16) to (19)."""
     current_a, sign = step.current_a * (charge_factor if step.current_a > 0 else 1.0), step.hysteresis
     for j in range(cells.count):
@@ -83,6 +93,6 @@ def _correct(cells: Record, step: Record, charge_factor: float) -> None:
         innovation = cells.voltage_v[j] - predicted_v
         p_xy = cells.soc_var[j] * cells.slope_v[j]
         p_yy = p_xy * cells.slope_v[j]
-        gain = p_xy * cells.precision[j] / (1 + p_yy * cells.precision[j])
+        gain = p_xy * per_innovation_var(cells.interval_s[j], p_yy, cells.noise_var[j], correlation_s)
         cells.soc[j] = clip(cells.soc[j] + gain * innovation, 0.0, 1.0)
         cells.soc_var[j] += surprise_var(cells, j, innovation, p_yy) - gain * p_xy

@@ -11,6 +11,7 @@ from packwatch.estimators.blocks import (
     clip,
     count_charge,
     ocv_at,
+    per_innovation_var,
     report,
     square,
     surprise_var,
@@ -32,11 +33,17 @@ class Roukf(BlockEstimator):
         return reduce(self.model, branches=1)
 
     def _advance(self, batch: Batch) -> None:
-        _run(self.blocks, batch, 1 / self.model.capacity_ah, self.tuning["spread"])
+        _run(
+            self.blocks,
+            batch,
+            1 / self.model.capacity_ah,
+            self.tuning["spread"],
+            self.tuning["correlation_s"],
+        )
 
 
 @kernel
-def _run(blocks: Record, batch: Batch, per_ah: float, spread: float) -> None:
+def _run(blocks: Record, batch: Batch, per_ah: float, spread: float, correlation_s: float) -> None:
     for cells in blocks:
         for slot in range(len(batch.stops) - 1):
             for row in range(batch.stops[slot], batch.stops[slot + 1]):
@@ -44,7 +51,7 @@ def _run(blocks: Record, batch: Batch, per_ah: float, spread: float) -> None:
                 _predict(cells, batch.steps[row], per_ah, spread)
                 if read:
                     _look_up(cells, batch.lines)
-                    _correct(cells, batch.steps[row], spread)
+                    _correct(cells, batch.steps[row], spread, correlation_s)
             report(cells, batch.out, slot, (cells.soc, cells.soc_var))
 
 
@@ -72,7 +79,7 @@ def _look_up(cells: Record, lines: Record) -> None:
 
 
 @inline
-def _correct(cells: Record, step: Record, spread: float) -> None:
+def _correct(cells: Record, step: Record, spread: float, correlation_s: float) -> None:
     """(22) to (25)."""
     centre_weight, weight = spread / (1 + spread), 1 / (2 * (1 + spread))
     current_a, hysteresis = step.current_a, step.hysteresis
@@ -84,6 +91,6 @@ def _correct(cells: Record, step: Record, spread: float) -> None:
         p_xy = weight * cells.reach[j] * (above_v - below_v)
         drop_v = hysteresis * cells.hysteresis_v[j] + cells.model_r0_ohm[j] * current_a + cells.up_v[j]
         innovation = cells.voltage_v[j] - mean_v - drop_v
-        gain = p_xy * cells.precision[j] / (1 + p_yy * cells.precision[j])
+        gain = p_xy * per_innovation_var(cells.interval_s[j], p_yy, cells.noise_var[j], correlation_s)
         cells.soc[j] = clip(cells.soc[j] + gain * innovation, 0.0, 1.0)
         cells.soc_var[j] += surprise_var(cells, j, innovation, p_yy) - gain * p_xy

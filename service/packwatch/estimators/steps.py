@@ -34,6 +34,7 @@ STEP = np.dtype(
         ("hysteresis", "f8"),  # from -1 on the discharge branch to 1 on the charge branch
         ("hysteresis_doubt", "f8"),  # how far that may be off, because its start was not seen
         ("unsettled_a", "f8"),  # likewise for the RC branches, as the current that would cause it
+        ("lagged_current_a", "f8"),  # through the slow branch
         ("rest_s", "f8"),
         ("refreshed_s", "f8"),  # since the slow tables were looked up; 0 asks for it now
     ],
@@ -85,6 +86,8 @@ def fill_steps(steps: Record, plant: Plant, time_s: Floats, current_a: Floats, c
                 step.rest_s = before.rest_s + step.dt_s
         else:
             _lose_count(step, before, plant, unsettled_a)
+        lag_a = before.lagged_current_a - step.mean_current_a
+        step.lagged_current_a = _or_nothing(step.mean_current_a + step.slow_decay * lag_a)
         if math.isinf(plant.hysteresis_rate):
             step.hysteresis = before.hysteresis if is_rest else math.copysign(1.0, step.current_a)
             step.hysteresis_doubt = step.hysteresis == 0
