@@ -23,7 +23,8 @@ _UNITS_S = {
     "ns": 1e-9,
 }
 _NAMES = {
-    "time": r"(?:abs|absolute|rel|relative|recv|rx|system|unix|date|elapsed)?(?:time(?:stamp)?|ts|t|epoch|(?=mi))"
+    "time": r"(?:abs|absolute|rel|relative|recv|rx|system|unix|date|elapsed)?"
+    r"(?:time(?:stamp)?|ts|t|epoch|(?=mi))"
     rf"(?:utc|epoch|unix|scale|offset|iso)?(?P<unit>{'|'.join(_UNITS_S)})?",
     "id": r"(?:can|frame|msg|message|arb|arbitration)?(?:id|identifier)(?:hex|h|dec|decimal)?|address",
     "data": r"(?:can|frame|hex|raw)?(?:data|payload|bytes)(?:bytes|field)?(?:hex|h|dec|decimal)?",

@@ -125,13 +125,15 @@ def missing_roles(found: Found) -> list[str]:
 
 @lru_cache(1024)
 def _meaning(name: str) -> tuple[str, int, str, Unit | None, tuple[int, ...]] | None:
+    if name.startswith("|"):
+        return None  # BioLogic's amplitudes, such as |I|/A
     stem, stated = _split_unit(name)
     for kind, rank, role, pattern in _PATTERNS:
         if not (found := pattern.fullmatch(stem)):
             continue
         spelt = stated or found["unit"] or _UNIT_IN_NAME.get(stem) or stem
         unit = unit_of(role, spelt) if role else None
-        if (stated or kind == "degrees") and not unit:
+        if not unit and (stated or kind == "degrees" or stem == "test"):
             continue
         return (
             kind,

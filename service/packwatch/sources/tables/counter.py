@@ -90,7 +90,7 @@ def _filled(values: Floats) -> Floats:
 
 
 def pace(net_ah: Floats, current_a: Floats, step_s: Floats) -> float | None:
-    """Charge counted over charge that flowed, which is near 1 if all units are right. None if too little did."""
+    """Charge counted over charge that flowed: near 1 if all units are right, None if too little flowed."""
     counted, flowed = np.abs(np.diff(net_ah)), np.abs(current_a * step_s / 3600)[1:]
     usable = np.isfinite(counted) & np.isfinite(flowed) & (step_s[1:] <= 10 * np.median(step_s))
     counted, flowed = counted[usable], flowed[usable]

@@ -18,7 +18,8 @@ _DIGITS = {
     "point": re.compile(rf"(?:(?:\d+|(?!0){_GROUPED.format(',')})(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?"),
     "comma": re.compile(rf"(?:(?:\d+|(?!0){_GROUPED.format('.')})(?:,\d*)?|,\d+)(?:e[-+]?\d+)?"),
 }
-_DISCHARGING = re.compile(r"d|dis|.*(?:dch|dischar|dischg|entlad|放电).*")
+_DISCHARGING = re.compile(r"^d$|^dis|dch|disch|entlad|放电")
+_CHARGING = re.compile(r"^c$|^cha$|chg|charg|充电")
 
 
 def _tidy(text: str) -> str:
@@ -73,6 +74,7 @@ def decimals_allowed(texts: Iterable[str]) -> tuple[list[Decimal], str]:
     return [mark for mark in marks if votes[mark] == max(votes.values())], doubtful
 
 
-def discharging(state: str) -> float:
-    """1 if a cycler's word for its step says that it discharges, else 0."""
-    return float(bool(_DISCHARGING.fullmatch(state.strip().lower())))
+def direction(state: str) -> float:
+    """-1 if a cycler's word for its step says that it discharges, 1 if that it charges, else 0."""
+    word = state.strip().lower()
+    return -1.0 if _DISCHARGING.search(word) else 1.0 if _CHARGING.search(word) else 0.0

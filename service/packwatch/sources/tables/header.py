@@ -4,6 +4,7 @@ import csv
 import re
 from dataclasses import dataclass, replace
 
+from packwatch.sources.logs import LOGS_READ
 from packwatch.sources.stamps import is_clock, is_date
 from packwatch.sources.table_options import TableOptions
 from packwatch.sources.tables.columns import Found, explain_missing, find_columns, missing_roles
@@ -13,6 +14,9 @@ from packwatch.text import excerpt
 MAX_PREAMBLE_LINES = 1000
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _LINES_TO_DATA = 20
+_START = re.compile(
+    r"(?:Acquisition started on|~Start of Test) ?:\s*(\d[\d./-]+ [\d:.]+)"
+)  # BioLogic, Basytec
 
 
 class TableError(ValueError):
@@ -38,6 +42,8 @@ class Header:
     """The first that follows the header and its units."""
     indent: int = 0
     """Empty fields that start each record, where summaries of steps and cycles lie in between."""
+    started: str = ""
+    """The date and time at which the lines above say that the test began."""
 
     def split(self, line: str) -> list[str]:
         return split(line, self.delimiter, self.wrapped)
@@ -75,7 +81,8 @@ def find_header(lines: list[str], options: TableOptions) -> Header:
             names[0] = names[0].lstrip("#~% ")
             header = Header(number, delimiter, wrapped, names, find_columns(names, options), [], number + 1)
             if not missing_roles(header.found) and (whole := _with_what_follows(header, lines[number:])):
-                return whole
+                starts = (found[1] for line in lines[: number - 1] if (found := _START.match(line)))
+                return replace(whole, started=next(starts, ""))
             if nearest is None or _promise(header) > _promise(nearest):
                 nearest = header
     raise _no_header(nearest, lines, options)
@@ -111,15 +118,15 @@ def _no_header(nearest: Header | None, lines: list[str], options: TableOptions) 
             return TableError("has a header but no rows under it. Export it again.", nearest.line)
         return TableError(
             f"no time can be read in the rows under the header, which begin {excerpt(below)}. "
-            "Write it as seconds, h:mm:ss or 2026-03-01 12:00:00, or choose a column with --column time=NAME.",
+            "Write it as seconds, h:mm:ss or 2026-03-01 12:00:00, or choose with --column time=NAME.",
             nearest.line,
         )
     if nearest and (nearest.found or options.columns):
         return TableError(explain_missing(nearest.names, nearest.found, options), nearest.line)
-    from packwatch.sources.logs import LOGS_READ
+    first = next(filter(str.strip, lines), "")
 
     return TableError(
-        f"is not a table or a CAN log of a known kind. It begins {excerpt(next(filter(str.strip, lines), ''))}. "
+        f"is not a table or a CAN log of a known kind. It begins {excerpt(first)}. "
         "A table needs a header that names time, current and voltage (time_s, current_a, voltage_v or "
         f"cell_1_v, …), or --column flags that do. These logs are read: {LOGS_READ}."
     )

@@ -113,7 +113,8 @@ def _decimal(found: Found, rows: Rows) -> fields.Decimal:
     if "," not in example and not any("," in row[column.index] for row in rows for column in columns):
         return "point"
     raise ValueError(
-        f"{example!r} may have a decimal mark or a thousands mark. Say which with --decimal comma or --decimal point."
+        f"{example!r} may have a decimal mark or a thousands mark. "
+        "Say which with --decimal comma or --decimal point."
     )
 
 
@@ -217,7 +218,11 @@ def _settle_time(
                 )
         layout.time = replace(time, unit=unit)
         start_s = _first(values) * unit.times / unit.per + unit.plus
-        layout.start_unix_s = start_s if stamps.epoch_unit_s(start_s) == 1 else None
+        if stamps.epoch_unit_s(start_s) == 1:
+            layout.start_unix_s = start_s
+        elif len(orders := _orders([layout.header.started], options)) == 1:
+            with suppress(ValueError):
+                layout.start_unix_s = stamps.date_s(layout.header.started, orders[0]) + start_s
     if dates_s is not None and known and np.isfinite(dates_s).any():
         layout.start_unix_s = _first(dates_s)
 
@@ -245,6 +250,10 @@ def _date_order(
     return orders[0], len(orders) == 1
 
 
+def _orders(dates: list[str], options: TableOptions) -> list[stamps.DateOrder]:
+    return [options.date_order] if options.date_order else stamps.date_orders(dates)[0]
+
+
 def _dates_s(date: Column, rows: Rows, decimal: fields.Decimal, options: TableOptions) -> tuple[Floats, bool]:
     """A second column of time, which is only a help: NaN where it cannot be read."""
     texts = [row[date.index] for row in rows]
@@ -252,7 +261,7 @@ def _dates_s(date: Column, rows: Rows, decimal: fields.Decimal, options: TableOp
         values = _values(rows, decimal, date)
         unit = _calendar_unit(values, date, named_as_date=True)
         return values * unit.times / unit.per + unit.plus if unit else values * np.nan, True
-    orders = [options.date_order] if options.date_order else stamps.date_orders(texts)[0]
+    orders = _orders(texts, options)
     dates_s = np.full(len(rows), np.nan)
     for at, text in enumerate(texts):
         with suppress(ValueError):

@@ -48,21 +48,21 @@ def records_of(header: Header, lines: Iterable[str]) -> Iterator[list[str]]:
 
 
 def sample_of(header: Header, lines: list[str]) -> list[list[str]]:
-    """The first records, and some from further on."""
+    """The first records, and half as many from further on."""
     count = max(10, min(100, 20_000 // len(header.names)))
-    later = lines[count :: len(lines) // count + 1]
+    later = lines[count :: 2 * len(lines) // count + 1]
     return [*islice(records_of(header, lines), count), *records_of(header, later)] if lines else []
 
 
 class RowParser:
-    """Gives a column for the time, for each of `layout.numbers`, and for whether the step discharges."""
+    """Gives a column for the time, for each of `layout.numbers`, and for the step's direction if stated."""
 
     def __init__(self, layout: Layout, options: TableOptions) -> None:
         self.layout, self.header, self.options = layout, layout.header, options
         self.columns = [layout.time, *layout.numbers]
         self.skipped: dict[str, tuple[int, int]] = {}
         """How many rows were odd in each way, and the line of the first."""
-        self._discharging = lru_cache(256)(fields.discharging)
+        self._direction = lru_cache(256)(fields.direction)
         self._needed = max(column.index for column in (layout.time, layout.current, *layout.cells)) + 1
         self._used = max(column.index for column in self.columns) + 1
 
@@ -93,8 +93,8 @@ class RowParser:
         layout, delimiter = self.layout, self.header.delimiter
         if self.header.indent or self.header.wrapped or layout.day or delimiter == " ":
             return None
-        widths = {line.count(delimiter) + 1 for line in lines}
-        if len(widths) > 1 or not self._used <= widths.pop() <= len(self.header.names):
+        width = _common_width(lines, delimiter)
+        if not self._used <= width <= len(self.header.names) + all(line[-1:] == delimiter for line in lines):
             return None
         if layout.decimal == "comma":
             if delimiter == "," or any("." in line for line in lines):
@@ -105,7 +105,7 @@ class RowParser:
         if layout.parse_time:
             converters[layout.time.index] = layout.parse_time
         if layout.state:
-            converters[layout.state.index] = self._discharging
+            converters[layout.state.index] = self._direction
         for attempt in (lines, (_with_nans(line, delimiter) for line in lines)):
             with suppress(ValueError):
                 values: Floats = np.loadtxt(
@@ -140,7 +140,7 @@ class RowParser:
         if short:
             self._skip("with too few fields, whose last columns are taken as empty", number)
         values = [time, *(self._number(row, column, number) for column in self.columns[1:])]
-        return [*values, self._discharging(row[layout.state.index])] if layout.state else values
+        return [*values, self._direction(row[layout.state.index])] if layout.state else values
 
     def _time(self, row: list[str], number: int) -> float:
         """NaN for a row that is to be left out."""
@@ -181,6 +181,14 @@ class RowParser:
     def _skip(self, why: str, number: int) -> None:
         count, first = self.skipped.get(why, (0, number))
         self.skipped[why] = count + 1, first
+
+
+def _common_width(lines: list[str], delimiter: str) -> int:
+    """The number of fields, if every line has the same; else 0."""
+    text = np.frombuffer("\n".join([*lines, ""]).encode(), np.uint8)
+    marks = text[np.flatnonzero((text == ord(delimiter)) | (text == ord("\n")))]
+    width = len(marks) // len(lines)
+    return width if width * len(lines) == len(marks) and (marks[width - 1 :: width] == ord("\n")).all() else 0
 
 
 def _with_nans(line: str, delimiter: str) -> str:

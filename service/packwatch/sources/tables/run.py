@@ -88,7 +88,7 @@ class Run:
         steps = np.diff(stamps)
         if np.sum(steps < 0) > max(1, 0.25 * len(steps)):
             raise TableError(
-                f"{layout.time.name!r} runs backwards in {np.sum(steps < 0)} of the first {len(stamps)} rows. "
+                f"{layout.time.name!r} runs backwards {np.sum(steps < 0)} times in {len(stamps)} rows. "
                 "Sort the rows from the oldest, or choose another column with --column time=NAME."
             )
         if len(steps) >= 10 and np.mean(steps == 0) > 0.75:
@@ -123,10 +123,8 @@ class _Part:
     def table(self, time_s: Floats, step_s: Floats, values: Floats, start_unix_s: float | None) -> Table:
         layout = self.layout
         edges = np.cumsum([2, len(layout.cells), len(layout.temperatures), len(layout.counters)])
-        _, voltage_v, temperature_c, counted, discharging = map(
-            np.ascontiguousarray, np.hsplit(values, edges)
-        )
-        current_a = self._current_a(values[:, 1], discharging)
+        _, voltage_v, temperature_c, counted, direction = map(np.ascontiguousarray, np.hsplit(values, edges))
+        current_a = self._current_a(values[:, 1], direction)
         coldest, hottest = _TEMPERATURE_RANGE_C
         temperature_c[(temperature_c < coldest) | (temperature_c > hottest)] = np.nan
         self.has_voltage = self.has_voltage or bool(np.isfinite(voltage_v).any())
@@ -141,16 +139,16 @@ class _Part:
         if not self.has_voltage:
             raise TableError(f"{self.layout.cells[0].name!r} is empty. Choose with --column voltage=NAME.")
 
-    def _current_a(self, written_a: Floats, discharging: Floats) -> Floats:
+    def _current_a(self, written_a: Floats, direction: Floats) -> Floats:
         """Some Maccor and Neware exports write only the size of the current, and the direction as a word."""
         current_a = 0.0 - written_a if self.positive == "discharge" else written_a + 0.0
-        if discharging.size:
-            rows = discharging[:, 0] == 1
-            size_a = np.nansum(np.abs(current_a[rows]))
+        if direction.size:
+            direction = direction[:, 0]
+            size_a = np.nansum(np.abs(current_a[direction < 0]))
             if self.unsigned is None and size_a > 0:
                 self.unsigned = bool(-current_a[current_a < 0].sum() < 0.01 * size_a)
             if self.unsigned:
-                current_a[rows] = 0.0 - np.abs(current_a[rows])
+                return np.where(direction == 0, current_a, direction * np.abs(current_a) + 0.0)
         return current_a
 
     def _check_sign(self, time_s: Floats, current_a: Floats, voltage_v: Floats) -> None:

@@ -46,11 +46,14 @@ def _from_steps(time_s: Floats, current_a: Floats, voltage_v: Floats) -> int:
 
 
 def _from_drift(time_s: Floats, current_a: Floats, voltage_v: Floats) -> int:
-    """Under a steady current, a long and even change of voltage. Relaxation at rest is not even."""
-    middle = slice(len(time_s) // 20, len(time_s) - len(time_s) // 20)
-    mean_a, drift_v = current_a[middle].mean(), voltage_v[-1] - voltage_v[0]
-    steady = current_a[middle].std() < 0.2 * abs(mean_a) and np.ptp(time_s) > 0
-    if not steady or abs(drift_v) < _LEAST_DRIFT * voltage_v.mean():
+    """Under a steady current, a large change of voltage that goes on to the end, as relaxation does not."""
+    usual_a = np.median(current_a)
+    steady = np.abs(current_a - usual_a) < 0.2 * abs(usual_a)
+    if steady.mean() < 0.6:
         return 0
-    correlation = np.corrcoef(time_s, voltage_v)[0, 1]
-    return int(np.sign(mean_a * drift_v)) if correlation * np.sign(drift_v) > 0.9 else 0
+    time_s, voltage_v = time_s[steady], voltage_v[steady]
+    marks_v = np.interp(np.linspace(time_s[0], time_s[-1], 5), time_s, voltage_v)
+    way = np.sign(marks_v[-1] - marks_v[0])
+    shares = np.diff(marks_v) * way / marks_v.mean()
+    clear = shares.min() > 0 and shares.sum() > _LEAST_DRIFT and shares[-1] > _LEAST_DRIFT / 10
+    return int(way * np.sign(usual_a)) if clear else 0

@@ -54,6 +54,8 @@ UNITS = {
 
 def fold(text: str) -> str:
     """Lower case, with compatibility characters and the micro sign in their plain forms."""
+    if text.isascii():
+        return text.lower()
     text = unicodedata.normalize("NFKC", text).lower().replace("μ", "u")
     return re.sub("\ufffd(?=a\\.?h?\\b)", "u", text)  # a micro sign that an earlier re-saving lost
 
