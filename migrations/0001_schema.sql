@@ -160,7 +160,7 @@ CREATE INDEX ON packwatch_data.alerts (pack_id) WHERE cleared_at IS NULL;
 
 CREATE TABLE packwatch_data.states (
     pack_id   integer PRIMARY KEY REFERENCES packwatch_data.packs,
-    stored_at timestamptz NOT NULL,
+    stored_at timestamptz NOT NULL DEFAULT now(),
     summary   jsonb NOT NULL,
     cells     bytea NOT NULL -- JSON columns, deflated
 );

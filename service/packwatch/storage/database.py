@@ -116,7 +116,10 @@ def _begin(patience_s: float, read_only: bool) -> str:
             f"BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; {common}; "
             "SET LOCAL plan_cache_mode = force_custom_plan; SET LOCAL extra_float_digits = 1"
         )
-    return f"BEGIN ISOLATION LEVEL READ COMMITTED; {common}; SET LOCAL idle_in_transaction_session_timeout = '1min'"
+    return (
+        f"BEGIN ISOLATION LEVEL READ COMMITTED; {common}; "
+        "SET LOCAL idle_in_transaction_session_timeout = '1min'"
+    )
 
 
 def _cause(error: Exception) -> str:

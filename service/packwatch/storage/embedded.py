@@ -76,14 +76,17 @@ class EmbeddedServer:
         self._output: deque[str] = deque(maxlen=10)
         self._listener: threading.Thread | None = None
 
-    def database(self, connections: int = 1) -> Database:
+    @property
+    def dsn(self) -> str:
         # A socket's path holds about a hundred bytes. By way of the open folder, any depth will do.
         host = f"/proc/self/fd/{self._handle}/{MAJOR}" if LINUX else str(self.cluster)
-        dsn = f"postgresql://packwatch@/postgres?host={quote(host)}&port=5432&sslmode=disable"
-        return Database(dsn, name=NAME, connections=connections)
+        return f"postgresql://packwatch@/postgres?host={quote(host)}&port=5432&sslmode=disable"
+
+    def database(self, connections: int = 1) -> Database:
+        return Database(self.dsn, name=NAME, connections=connections)
 
     async def start(self) -> None:
-        """Return once the server takes connections: at once if it is running, else after making or mending it."""
+        """Return once the server takes connections, making or restarting it if need be."""
         if self._process is not None:
             if self._ready and self._process.poll() is None:
                 return
@@ -132,7 +135,7 @@ class EmbeddedServer:
         if others := [path.parent.name for path in self._folder.glob("[0-9]*/PG_VERSION")]:
             raise InputError(
                 f"{self._folder} holds a database of PostgreSQL {others[0]}, and this packwatch has {MAJOR}. "
-                "Run `packwatch backup` with the version that made it, and restore that into a new data folder."
+                "Run `packwatch backup` with the version that made it, and restore into a new data folder."
             )
         draft = self._folder / "new"
         await asyncio.to_thread(shutil.rmtree, draft, ignore_errors=True)

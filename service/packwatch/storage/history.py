@@ -242,7 +242,7 @@ FROM packwatch_data.pack_minutes WHERE pack_id = $1 AND time BETWEEN $2 AND $3
 """
 _SURVEY_SAMPLES = """
 SELECT count(*), min(time), max(time)
-FROM (SELECT time FROM packwatch_data.samples WHERE pack_id = $1 AND time BETWEEN $2 AND $3 LIMIT $4) AS sample
+FROM (SELECT time FROM packwatch_data.samples WHERE pack_id = $1 AND time BETWEEN $2 AND $3 LIMIT $4) AS _
 """
 _SURVEY_OPEN = """
 SELECT min(time), max(time) FROM packwatch_data.open_minutes WHERE pack_id = $1 AND time BETWEEN $2 AND $3

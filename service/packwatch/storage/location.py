@@ -36,7 +36,7 @@ async def opened(where: str | Path, *, create: bool = False) -> AsyncIterator[Da
                 check_dsn(where)
                 database = Database(where)
             else:
-                if not create and not os.path.lexists(where / "postgres"):
+                if not create and not await asyncio.to_thread(os.path.lexists, where / "postgres"):
                     raise InputError(
                         f"{where} holds no database. Name the daemon's data folder with --data-dir, "
                         "or its database with --dsn."

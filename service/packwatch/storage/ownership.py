@@ -54,7 +54,7 @@ class Owner:
         if run > self._runs.get(name, run):
             raise InputError(
                 f"the pack {name!r} was taken by a daemon on {host} with a copy of this data folder. "
-                "Stop that one, delete site-id from its data folder and rename its pack; then restart this one."
+                "Stop that one, delete its site-id file and rename its pack; then restart this one."
             )
 
 
@@ -66,16 +66,12 @@ def clash(name: str, host: str | None) -> InputError:
     )
 
 
-async def release(sql: Transaction, name: str) -> str | None:
-    """Let the next site that asks have the pack, with its history. Returns the host that had it."""
-    hosts = dict(await sql.rows("SELECT name, host FROM packwatch_data.packs"))
-    if name not in hosts:
-        raise InputError(
-            f"the database has no pack {name!r}. {suggest(name, hosts) if hosts else ''}".strip()
-        )
+async def release(sql: Transaction, name: str) -> None:
+    """Let the next site that asks have the pack, with its history."""
+    names = [row[0] for row in await sql.rows("SELECT name FROM packwatch_data.packs ORDER BY name")]
+    if name not in names:
+        raise InputError(f"the database has no pack {name!r}. {suggest(name, names)}")
     await sql.execute("UPDATE packwatch_data.packs SET site = NULL, host = NULL WHERE name = $1", name)
-    host: str | None = hosts[name]
-    return host
 
 
 _OWNERS = "SELECT name, site, host, run FROM packwatch_data.packs WHERE name = ANY($1)"

@@ -18,7 +18,7 @@ from packwatch.storage.database import Database, Row, StorageUnavailable, Transa
 from packwatch.storage.dsn import check_dsn
 from packwatch.storage.history import CellHistory, PackHistory
 from packwatch.storage.records import EPOCH
-from packwatch.storage.schema import applied_migrations
+from packwatch.storage.schema import require_schema
 from packwatch.storage.states import unpack_state
 
 __all__ = ["CONNECTIONS", "AlertFilter", "AlertPage", "Reader", "StorageUnavailable", "open_reader"]
@@ -129,11 +129,10 @@ class Reader:
         if not self._checked:
             try:
                 async with self._database.transaction(PATIENCE_S, read_only=True) as sql:
-                    self._checked = bool(await applied_migrations(sql, self._database))
+                    await require_schema(sql, self._database)
             except InputError as error:
                 raise StorageUnavailable(str(error)) from None
-            if not self._checked:
-                raise StorageUnavailable(f"no packwatch daemon has written to {self._database.name} yet")
+            self._checked = True
 
 
 def open_reader(dsn: str) -> Reader:

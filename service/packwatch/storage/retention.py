@@ -16,7 +16,7 @@ _KEPT_FOR = {
 
 
 async def configure(sql: Transaction, settings: StorageSettings, timescaledb: bool) -> None:
-    """Record the periods that the settings name, and make the policies follow. The row's lock orders sites."""
+    """Record the periods that are set, and make the policies follow. The row's lock orders sites."""
     named = (settings.keep_samples_days, settings.keep_minutes_days, settings.keep_hours_days)
     days = await sql.row(_CONFIGURE, *named)
     if not timescaledb:
@@ -78,7 +78,8 @@ SELECT wanted::text, EXISTS (
     WHERE hypertable_schema = 'packwatch_data' AND hypertable_name = $1 AND proc_name = 'policy_retention'
       AND (config ->> 'drop_created_before')::interval = wanted
 )
-FROM timescaledb_information.dimensions, LATERAL (SELECT make_interval(days => $2) + time_interval) AS _ (wanted)
+FROM timescaledb_information.dimensions,
+     LATERAL (SELECT make_interval(days => $2) + time_interval) AS _ (wanted)
 WHERE hypertable_schema = 'packwatch_data' AND hypertable_name = $1
 """
 _ADD_POLICY = """
@@ -87,10 +88,12 @@ SELECT add_retention_policy(
 )
 """
 _NEXT_HOUR = """
-SELECT pack_id, time, cells FROM packwatch_data.hours WHERE {} ORDER BY stored_at LIMIT 1 FOR UPDATE SKIP LOCKED
+SELECT pack_id, time, cells FROM packwatch_data.hours
+WHERE {} ORDER BY stored_at LIMIT 1 FOR UPDATE SKIP LOCKED
 """
 _DELETE = """
-DELETE FROM packwatch_data.{} WHERE pack_id = $1 AND time >= $2 AND time < $2::timestamptz + interval '1 hour' {}
+DELETE FROM packwatch_data.{}
+WHERE pack_id = $1 AND time >= $2 AND time < $2::timestamptz + interval '1 hour' {}
 """
 _FAILED_JOBS = """
 SELECT job_id, proc_name, job.hypertable_name, (

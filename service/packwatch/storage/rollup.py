@@ -12,6 +12,7 @@ from packwatch.storage import columns
 from packwatch.storage.columns import each, summed_up
 from packwatch.storage.database import Transaction
 
+MINUTES_AT_ONCE = 20
 Period = tuple[int, datetime]
 """A pack's id, and the start of a minute or an hour."""
 

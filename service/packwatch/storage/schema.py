@@ -39,7 +39,7 @@ async def migrate(database: Database) -> bool:
     """Bring the schema up to date. True if the tables are TimescaleDB's hypertables."""
     known = migrations()
     async with database.transaction() as sql:
-        applied = await applied_migrations(sql, database)
+        applied = await _applied(sql, database)
         installable = await sql.value(_INSTALLABLE)
     if installable:
         await _install_timescaledb(database)
@@ -49,7 +49,7 @@ async def migrate(database: Database) -> bool:
     if any(migration.number not in applied for migration in wanted):
         async with database.transaction(_MIGRATION_S) as sql:
             await sql.execute(_LOCK)
-            applied = await applied_migrations(sql, database)  # another site may have been first
+            applied = await _applied(sql, database)  # another site may have been first
             if not applied:
                 await sql.execute(_BOOTSTRAP)
             await find_timescaledb(sql)
@@ -61,7 +61,16 @@ async def migrate(database: Database) -> bool:
     return usable
 
 
-async def applied_migrations(sql: Transaction, database: Database) -> set[int]:
+async def require_schema(sql: Transaction, database: Database) -> int:
+    """The schema's version, for those who read and so never migrate."""
+    if not (applied := await _applied(sql, database)):
+        raise InputError(
+            f"no packwatch daemon has written to {database.name} yet. Start one, or check the dsn."
+        )
+    return max(applied)
+
+
+async def _applied(sql: Transaction, database: Database) -> set[int]:
     """Refuses a server that is too old, and a schema that is too new."""
     version = await sql.value("SELECT current_setting('server_version_num')::integer / 10000")
     if version < OLDEST_POSTGRESQL:

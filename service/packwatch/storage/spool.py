@@ -191,7 +191,7 @@ class Spool:
         file = self._files[-1]
         data = (b"" if file.size else HEADER) + _pack(record)
         self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with open(os.open(file.path, os.O_WRONLY | os.O_CREAT, 0o600), "wb") as stream:
+        with os.fdopen(os.open(file.path, os.O_WRONLY | os.O_CREAT, 0o600), "wb") as stream:
             stream.seek(file.size)  # over whatever part of a record a full disk took last time
             stream.write(data)
         file.size, file.samples, file.synced = file.size + len(data), file.samples + record.samples, False

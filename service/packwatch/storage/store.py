@@ -146,7 +146,7 @@ class Store:
     async def drain(self) -> None:
         """Wait until all that was added is in the database. Needs `run`."""
         began_s = time.monotonic()
-        while self._writer is None or self._samples.waiting or self._alerts.waiting:
+        while self._caught_up_s <= began_s or self._samples.waiting or self._alerts.waiting:
             if isinstance(self._failure, InputError):
                 raise self._failure
             if self._failure and time.monotonic() - max(self._progress_s, began_s) > DRAIN_PATIENCE_S:

@@ -23,7 +23,6 @@ from packwatch.storage.states import pack_state
 
 QUIET_S = 90
 """A pack that has sent nothing for this long has its last minute and hour rolled up."""
-_MINUTES_AT_ONCE = 20
 
 
 class Writer:
@@ -59,8 +58,8 @@ class Writer:
             for pack_id, moment in added:
                 minute = (pack_id, _minute(moment))
                 minutes[minute] = slow.get((pack_id, moment)) or minutes.get(minute)
-            if reopened := [key for key, row in minutes.items() if not row and key not in self._open_minutes]:
-                await sql.for_each(_OPEN_MINUTE, reopened)
+            if opened := [minute for minute, row in minutes.items() if not row]:
+                await sql.for_each(_OPEN_MINUTE, opened)
             if updated := [(*minute, *row) for minute, row in minutes.items() if row]:
                 await sql.for_each(_SET_SLOW, updated)
         self._open_minutes.update(minutes)
@@ -87,7 +86,7 @@ class Writer:
         """Close the minutes and hours that are open, except those still filling."""
         since = time.monotonic() - (0 if everything else QUIET_S)
         filling = {(pack_id, minute) for pack_id, (minute, at) in self._filling.items() if at > since}
-        while minutes := sorted(self._open_minutes - filling)[:_MINUTES_AT_ONCE]:
+        while minutes := sorted(self._open_minutes - filling)[: rollup.MINUTES_AT_ONCE]:
             async with self._database.transaction() as sql:
                 await rollup.close_minutes(sql, minutes)
             self._open_minutes.difference_update(minutes)
@@ -133,25 +132,26 @@ def _hour(minute: Period) -> Period:
 
 
 def _insert(table: str, *names: str) -> str:
-    values = each("${}", map(str, range(1, len(names) + 3)))
-    return f"INSERT INTO packwatch_data.{table} (pack_id, time, {each('{}', names)}) VALUES ({values})"
+    names = ("pack_id", "time", *names)
+    values = ", ".join(f"${number}" for number, _ in enumerate(names, 1))
+    return f"INSERT INTO packwatch_data.{table} ({', '.join(names)}) VALUES ({values})"
 
 
 _ADD_SAMPLE = f"""
 {_insert("samples", *columns.PACK, *columns.ACROSS_CELLS, "cell_voltage_v", "cell_soc_e4")}
 ON CONFLICT DO NOTHING RETURNING pack_id, time
 """
-_OPEN_MINUTE = (
-    "INSERT INTO packwatch_data.open_minutes (pack_id, time) VALUES ($1, $2) ON CONFLICT DO NOTHING"
-)
+_OPEN_MINUTE = f"{_insert('open_minutes')} ON CONFLICT DO NOTHING"
+_SLOW = (*columns.SLOW_MEDIANS, *columns.SLOW)
 _SET_SLOW = f"""
-{_insert("open_minutes", *columns.SLOW_MEDIANS, *columns.SLOW)}
-ON CONFLICT (pack_id, time) DO UPDATE SET {each("{0} = excluded.{0}", (*columns.SLOW_MEDIANS, *columns.SLOW))}
+{_insert("open_minutes", *_SLOW)}
+ON CONFLICT (pack_id, time) DO UPDATE SET {each("{0} = excluded.{0}", _SLOW)}
 """
 # An acknowledgement made through `packwatch serve` stands, unless the alert has changed its severity.
 _SET_ALERT = """
 INSERT INTO packwatch_data.alerts AS stored
-    (id, pack_id, kind, cells, severity, message, evidence, raised_at, updated_at, acknowledged_at, cleared_at)
+    (id, pack_id, kind, cells, severity, message, evidence, raised_at, updated_at, acknowledged_at,
+     cleared_at)
 SELECT id, $1, kind, cells, severity, message, evidence, raised_at, updated_at, acknowledged_at, cleared_at
 FROM jsonb_populate_record(NULL::packwatch_data.alerts, $2::text::jsonb)
 ON CONFLICT (id) DO UPDATE
