@@ -13,7 +13,7 @@ from packwatch.api import limits
 from packwatch.api.context import CellNumber, Context, Fields, PackName
 from packwatch.api.replies import encoded, problems, reply, selected, selection
 from packwatch.errors import InputError
-from packwatch.state import CellState, PackState, PackSummary, WeakCell
+from packwatch.state import CellState, PackState, PackSummary, Status, WeakCell
 
 log = logging.getLogger(__name__)
 
@@ -22,6 +22,7 @@ class RankedCell(WeakCell):
     """A cell's place among those of every pack."""
 
     pack: str
+    status: Status
     stale: bool
     """Its pack has no fresh readings, so this is what was last known."""
 
@@ -84,9 +85,12 @@ def add_routes(app: FastAPI, context: Context) -> None:
         request: Request, limit: Annotated[int, Query(ge=1, le=limits.PAGE_SIZE)] = 20
     ) -> Response:
         """The weakest cells across all packs, weakest first, from the ten that each pack names."""
+        states = {name: posted.state for name, posted in packs.items()}
         ranked = (
-            RankedCell(pack=name, stale=posted.state["stale"], **weak)
-            for name, posted in sorted(packs.items())
-            for weak in posted.state["weakest"]
+            RankedCell(
+                pack=name, status=state["cells"][weak["cell"] - 1]["status"], stale=state["stale"], **weak
+            )
+            for name, state in sorted(states.items())
+            for weak in state["weakest"]
         )
         return reply(request, heapq.nlargest(limit, ranked, key=lambda weak: weak["score"]))

@@ -2,7 +2,7 @@
 
 import { call } from "./api.js";
 import { $, element, set, sync, tabs, write } from "./dom.js";
-import { cellNames, kindName, moment } from "./format.js";
+import { cellNames, kindName, moment, prose } from "./format.js";
 import { poll } from "./live.js";
 import { href, view } from "./view.js";
 
@@ -47,11 +47,12 @@ export function alertList(pack, isReadOnly) {
     const answer = answered.get(streamed.id);
     const alert = answer?.updated_at > streamed.updated_at ? answer : streamed;
     const settled = Boolean(alert.acknowledged_at || alert.cleared_at);
-    set(item, { "data-settled": settled });
+    // A cell's own page has all of an open alert's message, so here its start will do.
+    set(item, { "data-settled": settled, "data-brief": alert.cells.length > 0 && !alert.cleared_at });
     set($(".mark", item), { "data-status": alert.severity, role: "img", "aria-label": alert.severity });
     write($("a", item), `${cellNames(alert.cells)}: ${kindName(alert.kind).toLowerCase()}`);
     set($("a", item), { href: alert.cells.length > 0 && href({ cell: alert.cells[0] }) });
-    write($("p", item), alert.message);
+    write($("p", item), prose(alert.message));
     write($("small", item), times(alert));
     $("button", item).hidden = settled || isReadOnly();
   }

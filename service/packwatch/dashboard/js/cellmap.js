@@ -1,19 +1,20 @@
 // The map of all cells: a button each, coloured by its distance from the median, and grouped by module.
 
-import { $, element, set, write } from "./dom.js";
+import { $, element, remPx, set, write } from "./dom.js";
 import { duration, STATUSES } from "./format.js";
 import { Reach } from "./quantities.js";
 import { pointAt, refreshTooltip } from "./tooltip.js";
+import { isFlagged, shownStatus } from "./verdict.js";
 import { go } from "./view.js";
 
 const SHADES = 8;
-const LABEL_PX = 34;
-// From the largest kind of tile to the smallest: its least width, and the most rows it is used for.
+const LABEL_REM = 2.6;
+// From the largest kind of tile to the smallest: its least width with the gap, and the most rows it is used for.
 const SIZES = [
-  { name: "large", px: 96, rows: 4 },
-  { name: "medium", px: 58, rows: 20 },
-  { name: "small", px: 25, rows: 26 },
-  { name: "tiny", px: 14, rows: Infinity },
+  { name: "large", rem: 7, rows: 4 },
+  { name: "medium", rem: 4.3, rows: 20 },
+  { name: "small", rem: 1.7, rows: 26 },
+  { name: "tiny", rem: 1.1, rows: Infinity },
 ];
 
 const map = $("#map");
@@ -21,10 +22,10 @@ const reach = new Reach();
 let tiles = [];
 let built = "";
 
-/** The largest tiles with which the pack stays in view, and how many go side by side. */
+/** The largest tiles with which the pack stays in view, and how many go side by side. `width` is in rem. */
 function arrange(cells, perModule, width) {
   const layouts = SIZES.map((size) => {
-    const fit = Math.max(1, Math.floor((width - LABEL_PX) / (size.px + 2)));
+    const fit = Math.max(1, Math.floor((width - LABEL_REM) / size.rem));
     if (!perModule) {
       const columns = cells <= fit ? cells : fit > 10 ? fit - (fit % (fit > 20 ? 10 : 2)) : fit;
       return { size, group: columns, columns, across: 1, rows: Math.ceil(cells / columns) };
@@ -32,7 +33,7 @@ function arrange(cells, perModule, width) {
     const modules = Math.ceil(cells / perModule);
     const lines = Math.ceil(perModule / fit);
     const columns = Math.ceil(perModule / lines);
-    const most = Math.max(1, Math.floor(width / (LABEL_PX + columns * (size.px + 2))));
+    const most = Math.max(1, Math.floor(width / (LABEL_REM + columns * size.rem)));
     const across = Math.ceil(modules / Math.ceil(modules / most));
     return { size, group: perModule, columns, across, rows: lines * Math.ceil(modules / across) };
   });
@@ -70,22 +71,25 @@ function drawScale(spread, span) {
 }
 
 export function drawMap(state, spread) {
-  const layout = arrange(state.cells.length, state.cells_per_module, map.clientWidth);
+  const layout = arrange(state.cells.length, state.cells_per_module, map.clientWidth / remPx());
   const plan = JSON.stringify([state.cells.length, state.cells_per_module, layout]);
   if (plan !== built) build(state.cells.length, state.cells_per_module, layout);
   built = plan;
 
-  const span = reach.update(1.5 * spread.reach(0.95) - 0.5 * spread.reach(0), `${state.name}/${spread.quantity.field}`);
+  // Twice what nearly all cells stay within, so that only those that stand out get a strong colour.
+  const span = reach.update(2 * spread.reach(0.95) - spread.reach(0), `${state.name}/${spread.quantity.field}`);
   const written = ["large", "medium"].includes(layout.size.name);
   state.cells.forEach((cell, index) => {
     const { button, value } = tiles[index];
     const [offset, figure] = [spread.offset(cell), cell[spread.quantity.field]];
     const shade = Math.max(-SHADES, Math.min(SHADES, Math.round((SHADES * offset) / span)));
+    const status = shownStatus(state, cell);
     const stale = cell.stale ? `, stale${cell.age_s == null ? "" : ` for ${duration(cell.age_s)}`}` : "";
     set(button, {
-      "data-status": cell.status,
+      "data-status": status,
+      "data-flagged": isFlagged({ status }),
       "data-stale": cell.stale,
-      "aria-label": `Cell ${cell.cell}, ${STATUSES[cell.status].toLowerCase()}${stale}`,
+      "aria-label": `Cell ${cell.cell}, ${STATUSES[status].toLowerCase()}${stale}`,
       style: `--shade:${Math.abs(shade) / SHADES};--end:var(--${shade < 0 ? "low" : "high"})`,
     });
     if (written) write(value, layout.size.name === "large" ? spread.text(figure) : spread.figure(figure));

@@ -82,10 +82,12 @@ export function drawChart(plot, isoTimes, { lines, band, unit, digits }, zoom, o
     plot_bgcolor: "rgba(0,0,0,0)",
     font: { family: getComputedStyle(plot).fontFamily, size: 11, color: colour("muted") },
     showlegend: false,
+    // A finger that drags wants to scroll the page.
+    dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",
     hovermode: "x unified",
     hoverlabel: { bgcolor: colour("card"), bordercolor: colour("line"), font: { color: colour("ink") } },
     xaxis: { ...axis, type: "date", range: period.map(toLocal), nticks: 6, tickangle: 0, spikethickness: 1 },
-    yaxis: { ...axis, fixedrange: true, ticksuffix: ` ${unit}`, nticks: 6, automargin: true, exponentformat: "none" },
+    yaxis: { ...axis, fixedrange: true, ticksuffix: ` ${unit}`, nticks: 6, ticklabelstandoff: 4, automargin: true, exponentformat: "none" },
   };
   const fresh = !plot.data;
   Plotly.react(plot, traces, layout, { displayModeBar: false, responsive: true, showTips: false, doubleClick: false });

@@ -4,7 +4,7 @@ import { call, packPath } from "./api.js";
 import { clearChart, drawChart, loadPlotly } from "./charts.js";
 import { saveCsv } from "./csv.js";
 import { $, element, set, sync, tabs, write } from "./dom.js";
-import { duration, kindName, STATUSES } from "./format.js";
+import { duration, kindName, prose, STATUSES } from "./format.js";
 import { poll } from "./live.js";
 import { cellPanels, packPanels } from "./panels.js";
 import { CLOSED, go, href, view } from "./view.js";
@@ -45,14 +45,22 @@ function panels() {
   return cell ? cellPanels(state, cell, relative) : packPanels(state);
 }
 
+function zoomTo(period) {
+  const [from, to] = period?.map((at) => new Date(at).toISOString()) ?? [];
+  go({ from, to });
+}
+
+/** To the later half of what is shown. */
+function zoomIn() {
+  if (!columns?.time.length) return;
+  const [from, to] = asked().zoom ?? [columns.time[0], columns.time.at(-1)].map(Date.parse);
+  zoomTo([(from + to) / 2, to]);
+}
+
 function plot() {
   if (!columns) return;
-  const onZoom = (period) => {
-    const [from, to] = period?.map((at) => new Date(at).toISOString()) ?? [];
-    go({ from, to });
-  };
   panels().forEach((panel, place) => {
-    drawChart($(".plot", charts.children[place]), columns.time, panel.series(columns), asked().zoom, onZoom);
+    drawChart($(".plot", charts.children[place]), columns.time, panel.series(columns), asked().zoom, zoomTo);
   });
 }
 
@@ -88,7 +96,7 @@ function drawHeading(cell) {
     update(item, { kind, severity, message }) {
       set(item, { "data-status": severity });
       write(item.firstChild, kind ? `${kindName(kind)}. ` : "");
-      write(item.lastChild, message);
+      write(item.lastChild, prose(message));
     },
   });
 }
@@ -101,6 +109,7 @@ export function drawDetail(newest) {
   const choice = (key) => ({ label: key, href: href({ range: key, from: null, to: null }), current: key === range && !zoom });
   tabs($("#ranges"), Object.keys(RANGES_S).map(choice));
   $("#unzoom").hidden = !zoom;
+  $("#band-key").hidden = relative;
   $("#relative input").checked = relative;
   sync(charts, panels(), {
     key: (panel) => panel.label,
@@ -155,7 +164,8 @@ async function download() {
 $("#previous").addEventListener("click", () => step(-1));
 $("#next").addEventListener("click", () => step(1));
 $("#close").addEventListener("click", () => go(CLOSED));
-$("#unzoom").addEventListener("click", () => go({ from: null, to: null }));
+$("#zoom").addEventListener("click", zoomIn);
+$("#unzoom").addEventListener("click", () => zoomTo(null));
 $("#download").addEventListener("click", download);
 $("#relative input").addEventListener("change", ({ target }) => go({ relative: target.checked ? 1 : null }));
 dialog.addEventListener("cancel", () => go(CLOSED));

@@ -2,6 +2,8 @@
 
 export const $ = (selector, root = document) => root.querySelector(selector);
 
+export const remPx = () => parseFloat(getComputedStyle(document.documentElement).fontSize);
+
 export function element(tag, attributes = {}, ...children) {
   const made = document.createElement(tag);
   set(made, attributes);

@@ -50,6 +50,9 @@ export function duration(seconds) {
   return seconds < 172800 ? `${Math.round(seconds / 3600)} h` : `${Math.round(seconds / 86400)} days`;
 }
 
+/** A sentence in which no line ends between a figure and its unit or uncertainty. */
+export const prose = (text) => text.replace(/(?<=\d) (?=[%±°]|[mkµ]?(?:Ω|V|Ah?|Wh?)(?![a-z]))|(?<=±) /g, "\u00a0");
+
 /** Local time, with the date unless it is today's. */
 export function moment(iso) {
   const time = new Date(iso);

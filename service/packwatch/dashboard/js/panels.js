@@ -16,13 +16,15 @@ function cellSeries({ field, sigma, unit, factor, milli }, digits, relative, col
   if (relative && milli) [unit, factor, digits] = [`m${unit}`, 1e3 * factor, 1];
   const shown = (column) => combine((value, middle) => factor * (value - (relative ? middle : 0)), column, relative ? median : column);
   const edge = (side) => shown(combine((value, doubt) => value + side * SIGMAS * doubt, own, columns[sigma]));
-  const extremes = !relative && columns.bucket_s && field === "voltage_v";
+  const extremes = columns.bucket_s && field === "voltage_v";
+  const band = sigma ? [edge(-1), edge(1)] : extremes ? [columns.voltage_min_v, columns.voltage_max_v] : null;
   return {
     lines: [
       { name: "Median", role: "median", values: shown(median) },
       { name: "This cell", role: "own", values: shown(own) },
     ],
-    band: sigma ? [edge(-1), edge(1)] : extremes ? [columns.voltage_min_v, columns.voltage_max_v] : null,
+    // Most of a sigma is shared by all cells, so it says little about their differences.
+    band: relative ? null : band,
     unit,
     digits,
   };

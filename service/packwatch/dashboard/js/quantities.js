@@ -25,10 +25,10 @@ function quantile(values, share) {
   return (sorted[Math.floor(place)] + sorted[Math.ceil(place)]) / 2;
 }
 
-/** The next number up of the form 1, 2 or 5 times a power of ten. */
-export function roundUp(value) {
+/** The next number up that is one of `steps` times a power of ten. */
+export function roundUp(value, steps) {
   const power = 10 ** Math.floor(Math.log10(value));
-  return power * [1, 2, 5, 10].find((step) => step * power >= value * 0.999);
+  return power * [...steps, 10].find((step) => step * power >= value * 0.999);
 }
 
 /** One quantity over the cells of one state. Stale cells count only if there are no others. */
@@ -69,14 +69,14 @@ export class Spread {
     const { relative, milli, factor, unit } = this.quantity;
     if (offset == null) return "";
     if (relative) return `${signed(100 * offset, digits)} %`;
-    return milli ? `${signed(1e3 * offset, digits)} m${unit}` : `${signed(factor * offset, digits)} ${unit}`;
+    return milli ? `${signed(1e3 * offset, digits)} m${unit}` : `${signed(factor * offset, digits)} ${unit === "%" ? "pt" : unit}`;
   }
 }
 
 /** The reach of a scale. It grows at once and shrinks only after a while, so that it does not flicker. */
 export class Reach {
   update(wanted, subject) {
-    const [rounded, now] = [roundUp(wanted), performance.now()];
+    const [rounded, now] = [roundUp(wanted, [1, 2, 3, 4, 5, 6, 8]), performance.now()];
     if (subject !== this.subject || rounded >= this.value || now - this.since > 5000) {
       Object.assign(this, { subject, value: rounded, since: now });
     }

@@ -3,15 +3,28 @@
 import { $, set, write } from "./dom.js";
 import { cellNames, count, kindName } from "./format.js";
 
-const NAMED = 4;
+const NAMED = 5;
 
 export const isFlagged = ({ status }) => status === "warning" || status === "critical";
+
+/** A cell whose sensor is at fault has an unknown health, and still wants looking at. */
+export function shownStatus(state, cell) {
+  if (cell.status !== "unknown") return cell.status;
+  const fault = state.alerts.find((alert) => alert.kind === "sensor_fault" && alert.cells.includes(cell.cell));
+  return fault && fault.severity !== "info" ? fault.severity : cell.status;
+}
 
 export const needAttention = (number, noun) => `${count(number, noun)} ${number === 1 ? "needs" : "need"} attention`;
 
 function findings(alerts) {
-  const named = alerts.slice(0, NAMED).map((alert) => `${cellNames(alert.cells)}: ${kindName(alert.kind).toLowerCase()}`);
-  return [...named, ...(alerts.length > NAMED ? [`${alerts.length - NAMED} more`] : [])].join("  ·  ");
+  const kinds = new Map();
+  for (const alert of alerts) {
+    const subject = cellNames(alert.cells);
+    kinds.set(subject, new Set(kinds.get(subject)).add(kindName(alert.kind).toLowerCase()));
+  }
+  const named = [...kinds].map(([subject, names]) => `${subject}: ${[...names].join(", ")}`);
+  if (named.length > NAMED) named.splice(NAMED - 1, Infinity, `${named.length - NAMED + 1} more`);
+  return named.join("  ·  ");
 }
 
 function judge(state) {
@@ -30,7 +43,7 @@ function judge(state) {
   if (unjudged === state.cells.length) {
     return { status: "unknown", title: "No fault so far", text: "There is not yet enough evidence to call the cells healthy." };
   }
-  const text = unjudged ? `${count(unjudged, "cell")} not judged.` : "No cell is weak, and no limit is passed.";
+  const text = unjudged ? `${count(unjudged, "cell")} not judged.` : "No cell is weak, and no limit is exceeded.";
   return { status: "ok", title: "The pack is healthy", text };
 }
 
