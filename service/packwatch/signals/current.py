@@ -51,7 +51,7 @@ def reach_s(reading: Any) -> float:
 def record_currents(samples: Records, start: int, stop: int, history: Records, count: int) -> int:
     """Add the currents among the samples to the first `count` of the history; returns the new count."""
     for index in range(start, stop):
-        sample = samples[index]
+        sample = samples[np.uint64(index)]
         if sample.slot != CURRENT:
             continue
         last, new = history[count - 1], history[count]

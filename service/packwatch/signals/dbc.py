@@ -36,7 +36,7 @@ def _statement(pattern: str) -> re.Pattern[str]:
     return re.compile(pattern.replace(" ", r"\s*+"))
 
 
-_MESSAGE = _statement(rf"BO_ ({_INTEGER}) ([^\s:]++) :")
+_MESSAGE = _statement(rf"BO_ ({_INTEGER}) ([^\s:]++) : \d*+ (\S*+)")
 _SIGNAL_NAME = _statement(r"SG_ ([^\s:]++) (?:m(\d{1,20}+))?+(M)?+")
 _SIGNAL_BODY = _statement(
     rf" : ({_INTEGER}) \| ({_INTEGER}) @ ([01]) ([-+]) \( ({_NUMBER}) , ({_NUMBER}) \)"
@@ -59,6 +59,7 @@ class DbcMessage:
     name: str
     number: int
     line: int
+    sender: str = ""
     signals: dict[str, "DbcSignal"] = field(default_factory=dict)
     multiplexers: list["DbcSignal"] = field(default_factory=list)
 
@@ -163,7 +164,7 @@ def parse_dbc(text: str, path: Path) -> Dbc:
     for number, line in _statements(text):
         if line.startswith("BO_") and not line.startswith("BO_TX"):
             if found := _MESSAGE.match(line):
-                message = messages[int(found[1])] = DbcMessage(found[2], int(found[1]), number)
+                message = messages[int(found[1])] = DbcMessage(found[2], int(found[1]), number, found[3])
             else:  # Its signals must not pass for those of the message before.
                 message = DbcMessage("a message that cannot be read", -1, number)
         elif found := _ABOUT_SIGNAL.match(line):

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from packwatch.arrays import Bools, Bytes, Floats, Ints
 from packwatch.jit import inline, kernel
 from packwatch.signals.layout import EXTENDED_BIT, MAX_STANDARD_ID
-from packwatch.signals.table import EMPTY, FLAG, FLOAT, HASH_FACTOR, SIGNED, TICK, Records, Table
+from packwatch.signals.table import CURRENT, EMPTY, FLAG, FLOAT, HASH_FACTOR, SIGNED, TICK, Records, Table
 from packwatch.sources.frames import ERROR, EXTENDED, REMOTE
 
 SAMPLE = np.dtype([("time_s", "f8"), ("value", "f8"), ("slot", "i8")])
@@ -51,15 +51,15 @@ def decode_frames(
     """Add to the first `count` samples until the frames or the room run out.
 
     Returns the next frame, the new count and the time of the last tick. Ticks tell the next stage that
-    time passes while the pack is silent. `reading_counts` has a row a slot, with the current's last.
+    time passes while the pack is silent. `reading_counts` has a row a slot, from the current's on.
     """
     entries, groups, fields, guards, special, flag_is_valid, most_per_frame = table
-    for frame in range(first_frame, len(time_s)):
+    for frame in range(u64(first_frame), u64(len(time_s))):  # An unsigned index needs no test for its sign.
         if count + most_per_frame >= len(samples):
-            return frame, count, last_tick_s
+            return np.int64(frame), count, last_tick_s
         if time_s[frame] >= last_tick_s + _TICK_S:
             last_tick_s = time_s[frame]
-            count = _add(samples, count, last_tick_s, TICK, np.nan)
+            count = _add(samples, count, last_tick_s, np.int32(TICK), np.nan)
         if flags[frame] & (ERROR | REMOTE):
             frame_counts[_ERROR if flags[frame] & ERROR else _REMOTE] += 1
             continue
@@ -74,23 +74,27 @@ def decode_frames(
 
         known = short = False
         for group in range(message.start, message.stop):
-            page = _look_up(entries, (group + 1) << 32 | np.int64(_raw(words, frame, groups[group])))
+            page = _look_up(entries, np.int64(group + 1) << 32 | np.int64(_raw(words, frame, groups[group])))
             known |= page.key != EMPTY
             if length[frame] < page.bytes_needed:
                 short = True
                 continue
             for index in range(page.start, page.stop):
                 field = fields[index]
-                if not _is_present(words, frame, field, guards):
-                    continue
                 raw = _raw(words, frame, field.bits)
-                is_special = _is_among(raw, field, special)
-                if field.slot == FLAG:
-                    flag_is_valid[field.flag] = is_special
-                    continue
                 value = _number(raw, field) * field.scale + field.offset
-                verdict = _verdict(value, field, flag_is_valid[field.flag], is_special)
-                reading_counts[field.slot, verdict] += 1
+                verdict = _ACCEPTED if field.low <= value <= field.high else _IMPLAUSIBLE
+                if field.has_conditions:
+                    if not _is_present(words, frame, field, guards):
+                        continue
+                    is_special = _is_among(raw, field, special)
+                    if field.slot == FLAG:
+                        flag_is_valid[field.flag] = is_special
+                        continue
+                    verdict = (
+                        _FLAGGED if not flag_is_valid[field.flag] else _SENTINEL if is_special else verdict
+                    )
+                reading_counts[u64(field.slot - CURRENT), u64(verdict)] += 1
                 if verdict == _ACCEPTED:
                     count = _add(samples, count, time_s[frame], field.slot, value)
                 elif field.slot >= cells:  # A value that is held until the next must not outlive this one.
@@ -120,14 +124,13 @@ def _look_up(entries: Records, key: Any) -> Any:
 @inline
 def _raw(words: Words, frame: int, bits: Any) -> Any:
     """The bits as an unsigned number. They lie in one 64-bit word of the frame, or in two."""
-    length, skipped = u64(bits.length), u64(bits.position) & u64(63)
-    first = words[u64(frame), u64(bits.position) >> u64(6)]
-    second = words[u64(frame), (u64(bits.position) + max(length, u64(1)) - u64(1)) >> u64(6)]
-    rest = u64(63) - skipped  # One more is shifted apart, because a shift by 64 is undefined.
-    if bits.big_endian:
-        return (_swapped(first) << skipped | _swapped(second) >> rest >> u64(1)) >> (u64(64) - length)
-    mask = ~u64(0) >> (u64(64) - length) if length else u64(0)
-    return (first >> skipped | second << rest << u64(1)) & mask
+    position, length = u64(bits.position), u64(bits.length)
+    first, last = words[frame, position >> u64(6)], words[frame, u64(bits.last_word)]
+    skipped = position & u64(63)
+    raw = _swapped(first) << skipped if bits.big_endian else first >> skipped
+    if skipped + length > 64:
+        raw |= _swapped(last) >> (u64(64) - skipped) if bits.big_endian else last << (u64(64) - skipped)
+    return raw >> (u64(64) - length) if bits.big_endian else raw & bits.mask
 
 
 @inline
@@ -148,7 +151,7 @@ def _number(raw: Any, field: Any) -> float:
         return float(
             np.uint32(raw).view(np.float32) if field.bits.length == 32 else u64(raw).view(np.float64)
         )
-    return float(raw)
+    return float(np.int64(raw)) if field.bits.length < 64 else float(raw)
 
 
 @inline
@@ -166,12 +169,3 @@ def _is_among(raw: Any, field: Any, special: Words) -> bool:
     for index in range(field.special_start, field.special_stop):
         found |= special[index] == raw
     return found
-
-
-@inline
-def _verdict(value: float, field: Any, flag_is_valid: bool, is_sentinel: bool) -> int:
-    if not flag_is_valid:
-        return _FLAGGED
-    if is_sentinel:
-        return _SENTINEL
-    return _ACCEPTED if field.low <= value <= field.high else _IMPLAUSIBLE

@@ -1,7 +1,7 @@
 """Frames in, readings out, for one pack."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import fields
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from packwatch.arrays import Bools, Ints, Saved
 from packwatch.cell.model import CellModel
 from packwatch.readings import Readings
+from packwatch.signals.dbc import Dbc
 from packwatch.signals.decode import FRAME_COUNTS, READING_COUNTS, decode_frames
 from packwatch.signals.isotp import Replies
 from packwatch.signals.layout import Quantity
@@ -16,15 +17,25 @@ from packwatch.signals.limits import limits_for
 from packwatch.signals.loading import load_layout
 from packwatch.signals.pairing import Pairing
 from packwatch.signals.settings import SignalSettings
-from packwatch.signals.table import compile_table, slots_of
+from packwatch.signals.table import CURRENT, Records, compile_table, slots_of
 from packwatch.sources.frames import Frames
 
 
 class Decoder:
     """Gives the same rows however the frames are cut into batches. Not for several threads at once."""
 
-    def __init__(self, settings: SignalSettings, cells: int, model: CellModel) -> None:
-        self.layout = load_layout(settings, cells)
+    def __init__(
+        self,
+        settings: SignalSettings,
+        cells: int,
+        model: CellModel,
+        *,
+        dbc: Dbc | None = None,
+        on_samples: Callable[[Records], None] | None = None,
+    ) -> None:
+        """`dbc` spares reading the file again. `on_samples` sees each valid reading before it is paired."""
+        self.layout = load_layout(settings, cells, dbc)
+        self._on_samples = on_samples
         self.has_current = self.layout.count("current") > 0
         self._channel = settings.channel
         self._slots = slots_of(self.layout)
@@ -35,6 +46,12 @@ class Decoder:
         self._last_tick_s = -math.inf
         self._frame_counts = np.zeros(len(FRAME_COUNTS), np.int64)
         self._reading_counts = np.zeros((sum(self._slots) + 2, len(READING_COUNTS)), np.int64)
+
+    def prepare(self) -> None:
+        """Compile or load the kernels now, so that the first frames of a live bus are not held up."""
+        nothing = Frames.from_messages([])
+        _, queued = self._decode(nothing, 0, channels_read(nothing, None))
+        self._joined(self._pairing.rows(queued, -math.inf))
 
     def stream(self, frames: Frames) -> Iterator[Readings]:
         """The rows that these frames close, in pieces of a few megabytes at most. Take them all."""
@@ -76,7 +93,9 @@ class Decoder:
 
     def counts_of(self, quantity: Quantity) -> Ints:
         """(signals, READING_COUNTS) for each signal of a quantity."""
-        return self._reading_counts[self._slots.first(quantity) :][: self.layout.count(quantity)].copy()
+        return self._reading_counts[self._slots.first(quantity) - CURRENT :][
+            : self.layout.count(quantity)
+        ].copy()
 
     @property
     def current_a(self) -> float:
@@ -97,6 +116,11 @@ class Decoder:
     def latency_s(self) -> float:
         """The one in use, whether configured or learned."""
         return self._pairing.latency_s
+
+    @property
+    def latency_misfit(self) -> float:
+        """From 0 to 1, how poorly a learned latency lets the current explain the cells. NaN if none is."""
+        return self._pairing.latency_misfit
 
     def save(self) -> Saved:
         return self._pairing.save()
@@ -124,6 +148,8 @@ class Decoder:
             self._frame_counts,
             self._reading_counts,
         )
+        if self._on_samples:
+            self._on_samples(self._pairing.samples[self._pairing.queued : queued])
         return done, queued
 
     def _joined(self, stream: Iterable[Readings]) -> Readings:

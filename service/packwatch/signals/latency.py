@@ -42,6 +42,15 @@ def new_learner(least_step_a: float) -> tuple[Records, Records]:
     return learner, probes
 
 
+def misfit(learner: np.void) -> float:
+    """The share of the probes' movement that the chosen latency leaves unexplained; NaN if too early."""
+    if learner["instants"] < _LEAST_INSTANTS or not learner["products"][learner["chosen"], -1, -1]:
+        return np.nan
+    products = learner["products"][learner["chosen"]]
+    weights = np.linalg.lstsq(products[:-1, :-1], products[:-1, -1])[0]
+    return float(1 - weights @ products[:-1, -1] / products[-1, -1])
+
+
 @kernel
 def observe(
     learner: Any, probe: Any, history: Records, arrived: int, time_s: float, voltage_v: float
@@ -55,8 +64,9 @@ def observe(
         reading = history[index]
         if index + 1 < arrived and history[index + 1].time_s - then_s < then_s - reading.time_s:
             reading = history[index + 1]
-        for j, value in enumerate((current_at(reading, then_s), reading.fast_a, reading.slow_a)):
-            changes[k, j], inputs[k, j] = value - inputs[k, j], value
+        now = (current_at(reading, then_s), reading.fast_a, reading.slow_a)
+        for j in range(_INPUTS):
+            changes[k, j], inputs[k, j] = now[j] - inputs[k, j], now[j]
         changes[k, _INPUTS] = voltage_v - probe.voltage_v
         largest_a, total = max(largest_a, abs(changes[k, 0])), total + changes[k, 0]
     is_sane = abs(voltage_v - probe.voltage_v) < 0.3 * voltage_v and time_s - probe.time_s < 60

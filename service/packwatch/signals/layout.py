@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, Self
 
-from packwatch.signals.settings import Sampling
+from packwatch.signals.settings import Sampling, Sign
 
 Quantity = Literal["cell_voltage", "current", "temperature", "pack_voltage", "balancing"]
 MEASURED: tuple[Quantity, ...] = ("cell_voltage", "current", "temperature", "pack_voltage")
@@ -60,6 +60,13 @@ class Signal:
     invalid_raw: tuple[int, ...] = ()
     valid: "Flag | None" = None
 
+    @property
+    def ends(self) -> list[float]:
+        """The least and the greatest value of a signal that is an integer."""
+        count = 1 << self.bits.length
+        least = -count // 2 if self.signed else 0
+        return sorted(raw * self.scale + self.offset for raw in (least, least + count - 1))
+
 
 class Flag(NamedTuple):
     """Another signal, which has the raw value `when` while a reading is valid."""
@@ -84,6 +91,8 @@ class Layout:
     latency_s: float | None = None
     """None if it is to be learned."""
     replies: tuple[ReplyKind, ...] = ()
+    current_positive: Sign | None = None
+    """How the current is sent."""
 
     def count(self, quantity: Quantity) -> int:
         return len(self.signals.get(quantity, ()))

@@ -21,11 +21,7 @@ class Limits(NamedTuple):
         low, high = self.possible
         if signal.is_float:
             return low, high
-        least = -(1 << signal.bits.length - 1) if signal.signed else 0
-        ends = sorted(
-            raw * signal.scale + signal.offset for raw in (least, least + (1 << signal.bits.length) - 1)
-        )
-        margin = abs(signal.scale) / 2
+        ends, margin = signal.ends, abs(signal.scale) / 2
         if ends[0] < self.ordinary[0]:
             low = max(low, ends[0] + margin)
         if ends[1] > self.ordinary[1]:

@@ -3,17 +3,17 @@
 from dataclasses import replace
 
 from packwatch.errors import InputError
-from packwatch.signals.dbc import load_dbc
+from packwatch.signals.dbc import Dbc, load_dbc
 from packwatch.signals.layout import MEASURED, Layout, Signal
 from packwatch.signals.mapping import mapped_signals
 from packwatch.signals.profile import load_profile
 from packwatch.signals.settings import SignalSettings
 
 
-def load_layout(settings: SignalSettings, cells: int) -> Layout:
+def load_layout(settings: SignalSettings, cells: int, dbc: Dbc | None = None) -> Layout:
     positive = settings.current_positive
     if settings.dbc is not None:
-        layout = Layout(mapped_signals(load_dbc(settings.dbc), settings, cells))
+        layout = Layout(mapped_signals(dbc or load_dbc(settings.dbc), settings, cells))
     else:
         profile = load_profile(str(settings.profile))
         layout, positive = profile.layout(settings, cells), positive or profile.current_positive
@@ -33,6 +33,7 @@ def load_layout(settings: SignalSettings, cells: int) -> Layout:
     return replace(
         layout,
         signals=signals,
+        current_positive=positive,
         sampling=settings.sampling or layout.sampling,
         latency_s=layout.latency_s if settings.latency_s is None else settings.latency_s,
     )

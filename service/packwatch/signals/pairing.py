@@ -8,7 +8,7 @@ from packwatch.arrays import Saved
 from packwatch.readings import Readings
 from packwatch.signals.current import new_history, record_currents
 from packwatch.signals.decode import SAMPLE
-from packwatch.signals.latency import CANDIDATES_S, PROBES, new_learner
+from packwatch.signals.latency import CANDIDATES_S, PROBES, misfit, new_learner
 from packwatch.signals.layout import Layout
 from packwatch.signals.rows import Rows, build_rows, new_state
 from packwatch.signals.settings import MAX_LATENCY_S
@@ -64,8 +64,8 @@ class Pairing:
         return float(self._state["latency_s"][0])
 
     @property
-    def latency_instants(self) -> int:
-        return int(self._learner["instants"][0])
+    def latency_misfit(self) -> float:
+        return misfit(self._learner[0])
 
     def rows(self, queued: int, now_s: float) -> Iterator[Readings]:
         """Close what rows can be, now that there are `queued` samples and none to come before `now_s`."""

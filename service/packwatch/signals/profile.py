@@ -5,7 +5,7 @@ import re
 from dataclasses import replace
 from itertools import islice, product
 from pathlib import Path
-from typing import Annotated, Literal, NamedTuple, Self
+from typing import Annotated, Literal, NamedTuple, Self, get_args
 
 from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
@@ -153,7 +153,6 @@ class Profile(Section):
     format: Literal[1]
     description: str = ""
     cells: int | None = Field(None, ge=1, le=MAX_CELLS)
-    model: str | None = None
     base_id: Identifier | None = None
     current_positive: Sign | None = None
     sampling: Sampling = "rolling"
@@ -182,7 +181,16 @@ class Profile(Section):
         """What is added to each identifier."""
         if settings.base_id is not None and self.base_id is None:
             raise InputError(f"signals.base_id: profile {settings.profile} has fixed identifiers. Remove it.")
-        return (self.base_id or 0) if settings.base_id is None else settings.base_id
+        base_id = (self.base_id or 0) if settings.base_id is None else settings.base_id
+        ids = [
+            each for quantity in get_args(Quantity) for block in getattr(self, quantity) for each in block.id
+        ]
+        ids += [each for request in self.request for each in (request.id, request.reply_id)]
+        if base_id + max(ids, default=0) > MAX_EXTENDED_ID:
+            raise InputError(
+                f"base_id {base_id:#x} takes profile {settings.profile} beyond 29 bits. Lower it."
+            )
+        return base_id
 
     def layout(self, settings: SignalSettings, cells: int) -> Layout:
         """With the current's sign as it is sent."""
@@ -201,12 +209,13 @@ class Profile(Section):
             "current": 1,
             "pack_voltage": 1,
         }
+        base_id = self.base(settings)
         replies: dict[ReplyKind, int] = {}
         signals: dict[Quantity, list[Signal]] = {quantity: [] for quantity in wanted}
         for quantity, found in signals.items():
             for block in getattr(self, quantity):
                 if room := wanted[quantity] - len(found):
-                    found += block.signals(self.base(settings), room, replies)
+                    found += block.signals(base_id, room, replies)
         return Layout(signals, self.sampling, self.latency_s, tuple(replies))
 
 

@@ -96,38 +96,44 @@ def build_rows(
     No frame still to come is older than `now_s`; infinity means that none will come, and closes the open
     row. `values` has a place for each slot: the open row's cells, and then the values that are held.
     """
-    state, cells, made = states[0], len(probe_of_cell), 0
-    paired_s, paired, current_a = np.nan, 0, np.nan
+    state, cells, made = states[0], len(probe_of_cell), np.int64(0)
+    flags = rows.balancing.shape[1]
+    paired_s, reading, current_a = np.nan, history[0], np.nan
     for index in range(start, stop):
         if made + 3 > len(rows.time_s):
             return index, made
         sample = samples[np.uint64(index)]
-        slot, sent_s = sample.slot, sample.time_s
-        is_cell = 0 <= slot < cells
+        slot, sent_s = np.uint64(sample.slot), sample.time_s
+        is_cell, is_tick, is_current = slot < np.uint64(cells), sample.slot == TICK, sample.slot == CURRENT
         if is_cell and state.is_snapshot:
-            sent_s = _start_of_pass(state, slot, sent_s)
+            sent_s = _start_of_pass(state, sample.slot, sent_s)
         time_s = sent_s - state.latency_s
 
-        if state.filled and not is_cell and _has_lapsed(state, sample.time_s):
+        if (
+            state.filled
+            and not is_cell
+            and (_has_lapsed(state, sample.time_s) or _unmasks(sample, values, flags))
+        ):
             made = close_row(state, values, value_times_s, rows, made)
-        is_due = slot != TICK and not state.filled and time_s >= state.closed_s + _EMPTY_ROW_EVERY_S
+        is_due = not is_tick and not state.filled and time_s >= state.closed_s + _EMPTY_ROW_EVERY_S
         if (is_cell or is_due) and time_s != paired_s:
-            paired = _pair(state, history, currents, time_s, now_s, slot == CURRENT)
+            paired = _pair(state, history, currents, time_s, now_s, is_current)
             if paired < 0:
                 return index, made
-            paired_s, current_a = time_s, current_at(history[paired], time_s)
+            reading = history[np.uint64(paired)]
+            paired_s, current_a = time_s, current_at(reading, time_s)
 
         if is_cell:
             if state.filled and not (np.isnan(values[slot]) and _fits(state, time_s, current_a)):
                 made = close_row(state, values, value_times_s, rows, made)
             if not state.filled:
-                _open(state, history[paired], time_s, current_a)
+                _open(state, reading, time_s, current_a)
             if time_s > state.time_s:
-                _reach(state, history[paired], time_s)
+                _reach(state, reading, time_s)
             values[slot] = sample.value
             state.filled, state.sum_a = state.filled + 1, state.sum_a + current_a
             if state.is_snapshot:
-                _follow_pass(state, slot, sent_s, sample.time_s)
+                _follow_pass(state, sample.slot, sent_s, sample.time_s)
             if state.filled == cells:
                 made = close_row(state, values, value_times_s, rows, made)
             probe = probe_of_cell[slot]
@@ -135,14 +141,14 @@ def build_rows(
                 state.latency_s = observe(
                     learner[0], probes[probe], history, state.arrived, sent_s, sample.value
                 )
-        elif slot != TICK:
+        elif not is_tick:
             state.heard_s = max(state.heard_s, sent_s)
-            if slot == CURRENT:
+            if is_current:
                 state.arrived, paired_s = state.arrived + 1, np.nan
             else:
                 values[slot], value_times_s[slot] = sample.value, sent_s
             if is_due:
-                _open(state, history[paired], time_s, current_a)
+                _open(state, reading, time_s, current_a)
                 made = close_row(state, values, value_times_s, rows, made)
 
     if now_s == np.inf:
@@ -186,6 +192,14 @@ def _has_lapsed(state: Any, sent_s: float) -> bool:
     if state.is_snapshot:
         return bool(sent_s - state.pass_heard_s > _PASS_ENDS_AFTER_S)
     return bool(sent_s - state.latency_s - state.opened_s > _SPAN_S)
+
+
+@inline
+def _unmasks(sample: Any, values: Floats, flags: int) -> bool:
+    """Whether a balancing flag is going off for a cell that the open row read while it was on."""
+    if not flags <= sample.slot < 2 * flags:
+        return False
+    return bool(values[sample.slot] > 0 and not sample.value > 0 and np.isfinite(values[sample.slot - flags]))
 
 
 @inline

@@ -57,23 +57,23 @@ class Units(Section):
 
 class SignalSettings(Section):
     dbc: RelativePath | None = None
-    cell_voltage: Names = ()
-    current: str | None = None
-    temperature: Names = ()
-    pack_voltage: str | None = None
-    balancing: Names = ()
-    valid: ValidFlags = ValidFlags()
-    units: Units = Units()
-
     profile: str | None = None
     base_id: int | None = Field(None, ge=0, le=0x1FFFFFFF)
     poll: bool = False
+    channel: str | None = Field(None, coerce_numbers_to_str=True)
 
+    cell_voltage: Names = ()
+    current: str | None = None
     current_positive: Sign | None = None
+    temperature: Names = ()
+    temperature_sensors: int | None = Field(None, ge=0, le=MAX_SENSORS)
+    pack_voltage: str | None = None
+    balancing: Names = ()
+    units: Units = Units()
+
+    valid: ValidFlags = ValidFlags()
     invalid_raw: InvalidRaw = InvalidRaw()
     max_current_a: float | None = Field(None, gt=0)
-    temperature_sensors: int | None = Field(None, ge=0, le=MAX_SENSORS)
-    channel: str | None = Field(None, coerce_numbers_to_str=True)
     latency_s: Latency | None = None
     sampling: Sampling | None = None
 

@@ -21,7 +21,10 @@ UNSIGNED, SIGNED, FLOAT = 0, 1, 2
 EMPTY = -1
 HASH_FACTOR = 0x9E3779B97F4A7C15
 
-BITS = np.dtype([("position", "u2"), ("length", "u1"), ("big_endian", "?")], align=True)
+BITS = np.dtype(
+    [("mask", "u8"), ("last_word", "u2"), ("position", "u2"), ("length", "u1"), ("big_endian", "?")],
+    align=True,
+)
 ENTRY = np.dtype([("key", "i8"), ("start", "u4"), ("stop", "u4"), ("bytes_needed", "u1")], align=True)
 GUARD = np.dtype([("bits", BITS), ("low", "u8"), ("high", "u8")], align=True)
 FIELD = np.dtype(
@@ -31,6 +34,7 @@ FIELD = np.dtype(
         *[(name, "f8") for name in ("scale", "offset", "low", "high")],
         *[(name, "u4") for name in ("guard_start", "guard_stop", "special_start", "special_stop", "flag")],
         ("encoding", "u1"),
+        ("has_conditions", "?"),  # any guard, special value or flag
     ],
     align=True,
 )
@@ -92,9 +96,9 @@ def compile_table(layout: Layout, limits: dict[Quantity, Limits]) -> Table:
             uses.append(_Use(slot, signal, limits[quantity].of(signal), signal.invalid_raw, flag))
     uses += [_Use(FLAG, flag.signal, (0, 0), (flag.when,), number) for flag, number in flags.items()]
 
-    # In order of slot, a frame's flags and current come before the cells that they bear on.
+    # A frame's cells come last, after the flags and the current that bear on them.
     messages: dict[int, dict[Bits, dict[int, _Page]]] = defaultdict(dict)
-    for use in sorted(uses, key=lambda use: use.slot):
+    for use in sorted(uses, key=lambda use: (0 <= use.slot < slots.cells, use.slot)):
         for selectors in use.signal.present:
             exact = [each for each in selectors if each.low == each.high < 1 << each.bits.length]
             chosen = exact[-1] if exact else _NO_SELECTOR
@@ -124,7 +128,7 @@ def _flatten(messages: dict[int, dict[Bits, dict[int, _Page]]], flags: int) -> T
                 fields += [_field(use, selectors, guards, special) for use, selectors in page]
     return Table(
         _hashed(entries),
-        np.array([tuple(bits) for bits in groups], BITS),
+        np.array([_record(bits) for bits in groups], BITS),
         np.array(fields, FIELD),
         np.array(guards, GUARD),
         np.array(special, np.uint64),
@@ -139,20 +143,17 @@ def _field(
     """A FIELD record. Its guards and special values are added to those lists."""
     signal, guard_start, special_start = use.signal, len(guards), len(special)
     span = 1 << signal.bits.length
-    guards += [(tuple(each.bits), min(each.low, 1 << 32), min(each.high, 1 << 32)) for each in selectors]
+    guards += [(_record(each.bits), min(each.low, 1 << 32), min(each.high, 1 << 32)) for each in selectors]
     special += [raw % span for raw in use.special if -span // 2 <= raw < span]
     encoding = FLOAT if signal.is_float else SIGNED if signal.signed else UNSIGNED
     runs = (guard_start, len(guards), special_start, len(special))
-    return (
-        tuple(signal.bits),
-        use.slot,
-        signal.scale,
-        signal.offset,
-        *use.plausible,
-        *runs,
-        use.flag,
-        encoding,
-    )
+    conversion = (signal.scale, signal.offset, *use.plausible)
+    has_conditions = bool(selectors or use.special or use.flag)
+    return (_record(signal.bits), use.slot, *conversion, *runs, use.flag, encoding, has_conditions)
+
+
+def _record(bits: Bits) -> tuple[int, ...]:
+    return ((1 << bits.length) - 1, max(bits.bytes_needed - 1, 0) // 8, *bits)
 
 
 def _hashed(entries: list[tuple[int, int, int, int]]) -> Records:

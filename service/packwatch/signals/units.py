@@ -1,6 +1,7 @@
 """The many ways in which DBC files spell a few units."""
 
 import re
+from functools import lru_cache
 
 _VOLTAGES = {"V": (1.0, 0.0), "mV": (1e-3, 0.0), "uV": (1e-6, 0.0)}
 UNITS_OF = {
@@ -29,11 +30,12 @@ _SPELLINGS = {
 }
 
 
+@lru_cache(maxsize=1024)
 def unit_named(text: str) -> str:
     """The usual symbol of a unit, "" if none is stated, and the text itself if it is another unit."""
     word = re.sub(r"[\s_\[\]()./-]|^unit_", "", text.rpartition(":")[2].lower())
     # A degree sign arrives as all sorts of things once a file has been through the wrong code page.
-    for spelling in (word, re.sub(r"^([^ -~]|\?){1,3}(?=[cf]?$)", "deg", word)):
+    for spelling in (word, re.sub(r"^([^ -~]|\?){1,3}(?=[cf]$)|^[°º]$", "deg", word)):
         for symbol, spellings in _SPELLINGS.items():
             if re.fullmatch(spellings, spelling):
                 return symbol

@@ -1,0 +1,75 @@
+import shlex
+import textwrap
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from packwatch.errors import InputError
+
+
+def init(
+    model: Annotated[str, typer.Option(help="A preset such as nmc or lfp, or a file from `fit`.")],
+    out: Annotated[Path, typer.Option(metavar="CONFIG", help="The configuration file to write.")],
+    dbc: Annotated[Path | None, typer.Option(metavar="FILE", help="The DBC file of the BMS.")] = None,
+    log: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A CAN log, best under a varying load.")
+    ] = None,
+    profile: Annotated[str | None, typer.Option(help="A known BMS, in place of a DBC.")] = None,
+    capacity_ah: Annotated[
+        float | None, typer.Option(help="Of one series position. A preset needs it.")
+    ] = None,
+    cells: Annotated[int | None, typer.Option(help="How many are in series, if you know.")] = None,
+    name: Annotated[str, typer.Option(help="What to call the pack.")] = "pack",
+    force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
+) -> None:
+    """Write a configuration, with the signals found in a DBC file or a log."""
+    if not (dbc or log or profile):
+        raise InputError("Give the BMS's DBC file with --dbc, a CAN log with --log, or --profile.")
+    if dbc and profile:
+        raise InputError("Give either --dbc or --profile.")
+    if out.resolve() in [Path(each).resolve() for each in (dbc, log, profile, model) if each]:
+        raise InputError(f"{out} is an input of this command. Choose another name for --out.")
+    if out.exists() and not force:
+        raise InputError(f"{out} exists. Choose another name for --out, or replace it with --force.")
+
+    from packwatch.cell.loading import is_preset
+    from packwatch.config import PackSettings, checked
+    from packwatch.onboarding.draft import as_toml, printable
+    from packwatch.onboarding.propose import propose
+    from packwatch.signals.loading import load_layout
+
+    if is_preset(model) and capacity_ah is None:
+        raise InputError(
+            f"--capacity-ah is missing, which the preset {model} needs. Give one series position's."
+        )
+    given = {"name": name, "cells": 1 if cells is None else cells, "model": model, "capacity_ah": capacity_ah}
+    drafts = propose(checked(PackSettings, given, "the command line").load_model(), dbc, log, profile, cells)
+    layouts = [load_layout(draft.settings(), draft.cells) for draft in drafts]
+    text = as_toml(drafts, name, model if is_preset(model) else Path(model), capacity_ah, log, out.parent)
+    try:
+        content = text.encode()
+        with out.open("wb" if force else "xb") as file:
+            file.write(content)
+    except UnicodeEncodeError:
+        raise InputError(
+            "A file's name is not UTF-8, so a configuration cannot hold it. Rename it."
+        ) from None
+    except OSError as error:
+        raise InputError(f"{out}: cannot be written: {error.strerror}. Choose another --out.") from None
+
+    print(f"Wrote {out}")
+    for draft, layout in zip(drafts, layouts, strict=True):
+        current = draft.signals.get("current", "yes" if layout.count("current") else "none")
+        origin = f"the profile {draft.signals['profile']}" if "profile" in draft.signals else dbc
+        sensors = layout.count("temperature")
+        print(
+            printable(
+                f"  {draft.cells} cells from {origin}; current: {current}; temperature sensors: {sensors}"
+            )
+        )
+        for key in draft.doubts:
+            doubt = printable(f"Look at {key}. {draft.comments[key]}")
+            print(textwrap.fill(doubt, 100, initial_indent="  - ", subsequent_indent="    "))
+    todo = "" if log else "name the bus in its [packs.source], then "
+    print(f"Next: {todo}packwatch check {shlex.quote(str(out))}")

@@ -1,0 +1,1 @@
+"""Guided set-up: writing a first configuration, and checking one against what the bus delivers."""

@@ -1,0 +1,50 @@
+"""The packs that `packwatch init` writes, from whichever of a DBC, a profile and a log it was given."""
+
+from pathlib import Path
+
+from packwatch.cell.model import CellModel
+from packwatch.errors import InputError
+from packwatch.onboarding.discover import Candidates
+from packwatch.onboarding.draft import Draft
+from packwatch.onboarding.from_dbc import dbc_draft
+from packwatch.onboarding.from_profile import named_draft, recognised_drafts
+from packwatch.onboarding.recording import Recording
+from packwatch.signals.dbc import load_dbc
+from packwatch.signals.profile import profile_names
+
+
+def propose(
+    model: CellModel,
+    dbc: Path | None = None,
+    log: Path | None = None,
+    profile: str | None = None,
+    cells: int | None = None,
+) -> list[Draft]:
+    """The user's own DBC goes before a profile, if it has the cells."""
+    database = load_dbc(dbc) if dbc else None
+    recording = Recording(log, model, database) if log else None
+    found = Candidates(database, model) if database else None
+    if found and (draft := dbc_draft(found, recording, cells)):
+        return [draft]
+    if recording and (drafts := recognised_drafts(recording, profile, cells)):
+        return drafts
+    if profile and not recording:
+        return [named_draft(profile, cells)]
+
+    profiles = ", ".join(profile_names())
+    if profile:
+        raise InputError(
+            f"{log} has no cell voltages where the profile {profile} puts them. Check the bus and --model, "
+            "or leave out --log."
+        )
+    if found is None:
+        raise InputError(f"{log} follows none of the profiles ({profiles}). Give the BMS's DBC with --dbc.")
+    if rivals := found.cells():
+        raise InputError(
+            f"{log} has no valid reading of the cells in {dbc} ({rivals[0][0].full_name} and so on). Check "
+            "that it was recorded on the BMS's bus and that --model suits the cells, or leave out --log."
+        )
+    raise InputError(
+        f"{dbc} has no numbered signals that could be cells of about {found.cell_v:.1f} V. Check --model. "
+        f"If the BMS is one of {profiles}, give {'--profile' if log else '--log or --profile'} in place of --dbc."
+    )
