@@ -5,10 +5,12 @@ import ssl
 import httpx
 import pytest
 from pydantic import ValidationError
+from starlette.responses import Response
 from websockets.exceptions import InvalidStatus
 from websockets.sync.client import connect
 
 from packwatch.api import server
+from packwatch.api.access import Gate
 from packwatch.api.settings import ServerSettings
 from packwatch.errors import InputError
 from tests.api.staged import Staged, make_alert, make_state, serving
@@ -174,6 +176,20 @@ def test_listening_beyond_loopback_needs_a_token_or_leave(host, monkeypatch):
     server.listen(ServerSettings(host=host, token=TOKEN))
     server.listen(ServerSettings(host=host, allow_unauthenticated=True))
     assert bound == [host, host]
+
+
+@pytest.mark.parametrize(
+    ("settings", "status"),
+    [
+        ({"token": TOKEN}, 200),
+        ({"token": TOKEN, "allowed_hosts": ["a"]}, 421),
+        ({"allow_unauthenticated": True}, 421),
+    ],
+)
+async def test_on_a_network_a_token_stands_in_for_a_list_of_names(settings, status):
+    gate = Gate(Response(), ServerSettings(host="0.0.0.0", **settings))
+    async with httpx.AsyncClient(transport=httpx.ASGITransport(gate), trust_env=False) as client:
+        assert (await client.get(f"http://other.example{PACK}", headers=bearer(TOKEN))).status_code == status
 
 
 def test_a_busy_port_is_named(unlocked):

@@ -110,3 +110,9 @@ def test_pages_carry_their_policy_and_are_cached_by_tag(served):
 def test_taking_the_port_does_not_wait_for_the_web_framework():
     script = "import sys, packwatch.api.server; print({'fastapi', 'uvicorn', 'numpy'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
+
+
+def test_the_schema_says_what_fields_mean(served):
+    schemas = served.http.get("/openapi.json").json()["components"]["schemas"]
+    assert schemas["PackState"]["properties"]["current_a"]["description"] == "Positive when charging."
+    assert "typical cell" in schemas["CellState"]["properties"]["leak_a"]["description"]

@@ -5,6 +5,7 @@ from typing import Any
 
 from fastapi import FastAPI
 from fastapi.exceptions import RequestValidationError, WebSocketRequestValidationError
+from pydantic import ConfigDict, TypeAdapter
 from starlette.middleware.cors import CORSMiddleware
 from starlette.requests import HTTPConnection
 from starlette.responses import Response
@@ -16,6 +17,8 @@ from packwatch.api.backend import Backend
 from packwatch.api.context import Context
 from packwatch.api.replies import problems
 from packwatch.api.settings import ServerSettings
+from packwatch.state import PackState, PackSummary
+from packwatch.storage.history import CellHistory, History, PackHistory
 
 _DESCRIPTION = """\
 Current is positive when charging. SOC is a fraction from 0 to 1. Cells are numbered from 1. Names end in
@@ -28,10 +31,33 @@ and `every_s`, and the token either as a header or as the subprotocols `bearer, 
 """
 
 
+def _describe_fields(schemas: dict[str, Any]) -> None:
+    """Reading docstrings means parsing source files, so it waits until someone asks for the schema."""
+    shapes = (
+        PackState | PackSummary | PackHistory | CellHistory | History | alerts.AlertList | packs.RankedCell
+    )
+    documented = TypeAdapter(shapes, config=ConfigDict(use_attribute_docstrings=True)).json_schema()["$defs"]
+    # A TypedDict does not inherit its base's docstrings.
+    bases = {
+        "PackState": "PackSummary",
+        "PackHistory": "History",
+        "CellHistory": "History",
+        "RankedCell": "WeakCell",
+    }
+    for name, schema in schemas.items():
+        for source in (bases.get(name), name):
+            for field, about in documented.get(source, {}).get("properties", {}).items():
+                if "description" in about:
+                    schema["properties"][field]["description"] = about["description"]
+
+
 class _Api(FastAPI):
     def openapi(self) -> dict[str, Any]:
-        """With the token, which no route declares because the gate checks it for all of them."""
+        """With the fields' docstrings, and the token, which the gate checks and so no route declares."""
+        if self.openapi_schema:
+            return self.openapi_schema
         schema = super().openapi()
+        _describe_fields(schema["components"]["schemas"])
         schema["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
         schema["security"] = [{"token": []}, {}]
         return schema

@@ -4,7 +4,6 @@ import asyncio
 from typing import Literal
 
 from fastapi import FastAPI, Request, Response
-from fastapi.responses import PlainTextResponse
 from typing_extensions import TypedDict
 
 from packwatch.api.access import Right, right_of
@@ -44,7 +43,12 @@ def add_routes(app: FastAPI, context: Context) -> None:
                 problems = ["Send the token to see what is wrong."]
         return Readiness(ready=not problems, problems=problems)
 
-    @app.get("/metrics", response_class=PlainTextResponse, tags=["service"])
+    @app.get(
+        "/metrics",
+        response_class=Response,
+        responses={200: {"content": {"text/plain": {}}}},
+        tags=["service"],
+    )
     async def get_metrics(cells: bool = True) -> Response:
         """Prometheus's text format. `cells=false` leaves out the series that exist once for each cell."""
         states = [posted.state for posted in backend.board.packs.values()]

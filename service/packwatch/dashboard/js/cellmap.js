@@ -76,8 +76,8 @@ export function drawMap(state, spread) {
   if (plan !== built) build(state.cells.length, state.cells_per_module, layout);
   built = plan;
 
-  // Twice what nearly all cells stay within, so that only those that stand out get a strong colour.
-  const span = reach.update(2 * spread.reach(0.95) - spread.reach(0), `${state.name}/${spread.quantity.field}`);
+  // Some four sigmas of the scatter, measured so that the cells that stand out do not widen it.
+  const span = reach.update(spread.reach(0.5, 6), `${state.name}/${spread.quantity.field}`);
   const written = ["large", "medium"].includes(layout.size.name);
   state.cells.forEach((cell, index) => {
     const { button, value } = tiles[index];

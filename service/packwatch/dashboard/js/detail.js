@@ -16,6 +16,7 @@ const note = $("#detail-note");
 const charts = $("#charts");
 let state = null;
 let loaded = "";
+let charted = null;
 let columns = null;
 let stopPolling = null;
 
@@ -127,8 +128,8 @@ export function drawDetail(newest) {
   const subject = JSON.stringify([cell?.cell, range, zoom, relative]);
   if (subject !== loaded) {
     // Another cell's curves must not stand under this one's name while its own are on their way.
-    if (charts.dataset.cell !== String(cell?.cell)) clearCharts();
-    [loaded, charts.dataset.cell] = [subject, cell?.cell];
+    if (charted !== cell?.cell) clearCharts();
+    [loaded, charted] = [subject, cell?.cell];
     load(zoom);
   }
 }

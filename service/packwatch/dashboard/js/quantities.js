@@ -49,12 +49,12 @@ export class Spread {
     return (value - this.median) / ((this.quantity.relative && this.median) || 1);
   }
 
-  /** The size of offset that this share of the cells stay within, but never one too small to matter. */
-  reach(share) {
+  /** A multiple of the offset that this share of the cells stay within, but never too little to matter. */
+  reach(share, times = 1) {
     // A leak matters in proportion to the cell: one per cent of its capacity a day.
     const least = this.quantity === QUANTITIES.leak ? (this.cells[0]?.capacity_ah ?? 0) / 2400 : 0;
     const sizes = this.cells.map((cell) => Math.abs(this.offset(cell)));
-    return Math.max(this.quantity.least, least, quantile(sizes, share));
+    return Math.max(this.quantity.least, least, times * quantile(sizes, share));
   }
 
   figure(value) {
