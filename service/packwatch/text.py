@@ -1,6 +1,7 @@
 """Text files as people save them: any common encoding, any line ending, gzipped or not."""
 
 import codecs
+import logging
 import re
 import tomllib
 import zlib
@@ -8,6 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from packwatch.errors import InputError
+
+log = logging.getLogger(__name__)
 
 MAX_TEXT_BYTES = 16 << 20
 GZIP_MAGIC = b"\x1f\x8b"
@@ -18,6 +21,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_STRAY = re.compile("[\udc80-\udcff]")
 _TOML_HINTS = (
     ("[“”„‘’]", 'Replace the curly quotes with straight ones (").'),
     (r'"[^"]*\\', "Write a Windows path with forward slashes, or between single quotes."),
@@ -55,7 +59,10 @@ def decode(data: bytes) -> str:
 
 
 def _decode_legacy(data: bytes) -> str:
-    """GBK or cp1252. Most Chinese characters take two high bytes, while `°C` or `ä` has only one."""
+    """UTF-8 with stray bytes, GBK or cp1252. Most Chinese takes high bytes in pairs, unlike `°C` or `ä`."""
+    mixed = data.decode(errors="surrogateescape")
+    if 2 * len(_STRAY.findall(mixed)) <= len(re.findall(r"[^\0-\x7f]", mixed)):
+        return _STRAY.sub(lambda stray: bytes([ord(stray[0]) & 0xFF]).decode("cp1252", "replace"), mixed)
     runs = [len(run) for run in re.findall(rb"[\x80-\xff]+", data)]
     if sum(run for run in runs if run % 2 == 0) > 0.8 * sum(runs):
         try:
@@ -79,7 +86,10 @@ def excerpt(text: str, width: int = 100) -> str:
 
 def read_text(path: Path | str, limit_bytes: int = MAX_TEXT_BYTES) -> str:
     """The whole of a file that is no larger than the limit, also once unpacked."""
-    path = Path(path)
+    return _as_text(path, _read_bytes(Path(path), limit_bytes))
+
+
+def _read_bytes(path: Path, limit_bytes: int) -> bytes:
     try:
         with path.open("rb") as file:
             data = file.read(limit_bytes + 1)
@@ -92,6 +102,10 @@ def read_text(path: Path | str, limit_bytes: int = MAX_TEXT_BYTES) -> str:
             f"{path}: is larger than {limit_bytes / 2**20:g} MiB, the limit for this kind of file. "
             "Check that it is the right file."
         )
+    return data
+
+
+def _as_text(path: Path | str, data: bytes) -> str:
     text = decode(data).removesuffix("\x1a")  # the end-of-file mark of DOS editors
     if "\0" in text.rstrip("\0"):
         raise InputError(f"{path}: is not a text file. Check that it is the right one, saved as plain text.")
@@ -111,8 +125,20 @@ def _unpack(path: Path, data: bytes, most_bytes: int) -> bytes:
 
 def read_toml(path: Path | str) -> dict[str, Any]:
     """The tables of a TOML file. A syntax error is shown with its line and its likely remedy."""
-    text = read_text(path)
-    # Text pasted from a web page is often indented and padded with no-break spaces.
+    data = _read_bytes(Path(path), MAX_TEXT_BYTES)
+    text = _as_text(path, data)
+    if not wide_encoding(data) and _STRAY.search(data.decode(errors="surrogateescape")):
+        for number, line in enumerate(text.split("\n"), 1):
+            if not line.partition("#")[0].isascii():
+                log.warning(
+                    "%s, line %d: is read as %s. If that is wrong, save it as UTF-8",
+                    path,
+                    number,
+                    excerpt(line),
+                )
+                break
+    # Text pasted from a web page may bring a code fence, and no-break spaces as padding.
+    text = re.sub(r"\A(\s*)```\w*\n(.*\n)```\s*\Z", r"\1\n\2", text, flags=re.DOTALL)
     text = re.sub(r"(?m)^[^\"'\n]+", lambda start: start[0].replace("\xa0", " "), text)
     try:
         return tomllib.loads(text)

@@ -16,7 +16,7 @@ MAX_FILE_BYTES = 1 << 40
 MAX_LINE_BYTES = 1 << 20
 MAX_EXPANSION = 500
 """Bytes unpacked per byte of file, once past `FREE_EXPANSION_BYTES`. Real logs reach about 20."""
-FREE_EXPANSION_BYTES = 64 << 20
+FREE_EXPANSION_BYTES = 16 << 20
 BLOCK_BYTES = 2 << 20
 
 Progress = Callable[[float], object]

@@ -20,16 +20,17 @@ _CLOCK = re.compile(
     r"\s*(?P<half>[ap])?(?:(?<=[ap])\.?m\.?)?",
     re.IGNORECASE,
 )
+_MONTHS = "jan feb mar|mär|mrz apr may|mai jun jul aug sep oct|okt nov dec|dez"
+_MONTH_NUMBER = {name: n for n, names in enumerate(_MONTHS.split(), 1) for name in names.split("|")}
+_MONTH = rf"(?:{'|'.join(_MONTH_NUMBER)})[a-z]{{0,6}}"
 _DATE = re.compile(
-    r"(?:[a-z]{2,9}\.?,? (?=\d\d?[ ./-]\w+[ ./-]|[^\W\d]{3}))??"
-    r"(?P<a>\d{1,4}|[^\W\d]{3,9})(?P<mark>[-/. ]) ?(?P<b>\d\d?|[^\W\d]{3,9})[-/., ] ?(?P<c>\d{1,4})"
+    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6},? )?"
+    rf"(?P<a>\d{{1,4}}|{_MONTH})(?P<mark>[-/. ]) ?(?P<b>\d\d?|{_MONTH})[-/., ] ?(?P<c>\d{{1,4}})"
     r"(?:(?:T|_|,? +)(?P<clock>\d\d?:[\d:.,]+(?:\s*[ap]\.?m\.?)?))?"
     r"\s*(?:Z|UTC|GMT)?(?:(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?",
     re.IGNORECASE,
 )
 _COMPACT = re.compile(r"(\d{6})?(\d\d)T(\d\d)(\d\d)(\d\d)\.?(\d*)Z?")
-_MONTHS = "jan feb mar|mär|mrz apr may|mai jun jul aug sep oct|okt nov dec|dez"
-_MONTH_NUMBER = {name: n for n, names in enumerate(_MONTHS.split(), 1) for name in names.split("|")}
 
 
 def is_clock(text: str) -> bool:

@@ -20,9 +20,12 @@ WRAPS_S = (2**32 / 1e6, DAY_S, 2**32 / 1e3, 2**16 / 1e3, DAY_S / 2, 3600.0, 60.0
 """Where clocks start again: counters of microseconds and milliseconds, and parts of the time of day."""
 
 _NOTICEABLE_S = 0.1
+_EXCURSION_S = 5.0
+_LEAP_S = 3650 * DAY_S
+"""No pause is this long: a clock that began in 1970 has been set."""
 _STRAY = "time steps back or jumps for a moment ({}, by up to {:.6g} s); it is held until it catches up"
 _RESTART = (
-    "the clock was set back or restarted ({}, by up to {:.6g} s); time carries on from where it was, "
+    "the clock was set or restarted ({}, by up to {:.6g} s); time carries on from where it was, "
     "so any pause there is not seen"
 )
 
@@ -36,7 +39,8 @@ class Timeline:
         """What is added to a stamp."""
         self._stamp = np.nan
         self._step_s = 0.0
-        self._left: tuple[float, float, float] | None = None
+        self._fall: tuple[float, float, float] | None = None
+        """The stamps on either side of a recent step back, and the offset before it."""
         self._events: Counter[str] = Counter()
         self._largest_s: dict[str, float] = {}
 
@@ -78,7 +82,7 @@ class Timeline:
         self._events, self._largest_s = Counter(), {}
 
     def _join(self, path: Path | str, stamp: float) -> None:
-        self._left = None
+        self._fall = None
         if np.isnan(self._stamp):
             self.begin_at(stamp, max(stamp, 0.0))
         elif stamp < self._stamp:
@@ -94,8 +98,15 @@ class Timeline:
                 self.begin_at(stamp, self.newest_s)
 
     def _mend(self, stamps: Floats, following: float, wrap_s: float | None) -> None:
-        orderly = self._stamp <= stamps[0] and not following < stamps[-1] and self._left is None
-        if orderly and (stamps[1:] >= stamps[:-1]).all():
+        if self._fall and self._stamp > self._fall[1] + _EXCURSION_S:
+            self._fall = None
+        joins = self._stamp <= stamps[0] and not following < stamps[-1]
+        if (
+            joins
+            and not self._fall
+            and stamps[-1] - self._stamp < _LEAP_S
+            and (stamps[1:] >= stamps[:-1]).all()
+        ):
             self._remember(stamps)
             stamps += self.offset_s
             if stamps[0] < self.newest_s:
@@ -134,17 +145,18 @@ class Timeline:
 
     def _jump(self, before: float, after: float, step_s: float, wrap_s: float | None) -> None:
         if after < before:
-            self._left = before, before - after, self.offset_s
+            self._fall = before, after, self.offset_s
             if period_s := self._wrap(before, after, step_s, wrap_s):
                 self.offset_s += period_s
             else:
                 self.offset_s += before - after
                 self._note(_RESTART, np.array([before - after]))
-        elif self._left:
-            # A leap back to where the clock was: the stamps in between came from some other clock.
-            left_at, fall_s, offset_s = self._left
-            if after >= left_at - JITTER_S and abs(after - before - fall_s) < 0.1 * fall_s:
-                self.offset_s, self._left = offset_s, None
+        elif self._fall and before <= self._fall[1] + _EXCURSION_S and after >= self._fall[0] - JITTER_S:
+            # Soon back where it was: the stamps in between came from some other clock.
+            self.offset_s, self._fall = self._fall[2], None
+        elif after - before > _LEAP_S:
+            self.offset_s -= after - before
+            self._note(_RESTART, np.array([after - before]))
 
     @staticmethod
     def _wrap(before: float, after: float, step_s: float, wrap_s: float | None) -> float | None:

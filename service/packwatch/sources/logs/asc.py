@@ -65,6 +65,8 @@ class _Parser:
         can_id, flags = self._identifier(true_id[1], 10) if true_id else self._identifier(words[0], self.base)
         if words[2].lower() == "r":
             return record(time_s, can_id, flags | REMOTE, b"", channel)
+        if words[2].lower() != "d":
+            raise ValueError(line)
         length = min(int(words[3], 16), 8)
         return record(time_s, can_id, flags, payload(words[4:], length, self.base), channel)
 

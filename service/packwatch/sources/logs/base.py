@@ -121,7 +121,7 @@ def by_block(
         frames = parse_block(block)
         if len(frames) and not block.endswith(b"\n"):
             lengths = before.length[before.can_id == frames.can_id[-1]]
-            if len(lengths) and frames.length[-1] < lengths[-1]:
+            if frames.length[-1] < (lengths[-1] if len(lengths) else 1):
                 frames = replace(frames[:-1], damaged=frames.damaged + 1)
                 damage.note("the last line")
         in_a_row = 0 if len(frames) else in_a_row + frames.damaged

@@ -1,8 +1,7 @@
 """The log form of candump, `(1700000000.123456) can0 123#AABB`, parsed by a kernel.
 
 Positions are unsigned, which spares numba a test for a negative index at every byte. Every scan
-stops at a line feed and every block ends with one, so no position needs a bounds check. Helpers take
-bare pointers, because counting references to arrays at each call would double the time.
+stops at a line feed and every block ends with one, so no position needs a bounds check.
 """
 
 from collections.abc import Iterator
@@ -14,13 +13,13 @@ from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from packwatch.arrays import Bytes, Floats
-from packwatch.jit import inline, kernel
+from packwatch.jit import helper, inline, lean_kernel
 from packwatch.sources.files import InputFile
 from packwatch.sources.frames import ERROR, EXTENDED, FD, REMOTE, Frames
 from packwatch.sources.logs.base import MAX_CHANNELS, MAX_ID, MAX_TIME_S, Damage, by_block
 
-Position = Word = np.uint64
-Pointer = Any
+Position = np.uint64
+Word = np.uint64
 ONE, TWO = Position(1), Position(2)
 NEWLINE, SPACE, HASH, OPEN, CLOSE, POINT, COMMA, MINUS, ZERO, UNDERSCORE = b"\n #().,-0_"
 LETTER_R, LETTER_T, LOWER_CASE = ord("r"), ord("t"), 0x20
@@ -37,6 +36,7 @@ TENS = 10.0 ** np.arange(19)
 
 def read(file: InputFile, damage: Damage) -> Iterator[Frames]:
     names = np.zeros((MAX_CHANNELS, MAX_NAME + 1), np.uint8)
+    mask = np.zeros(MODEL_BYTES, np.uint8)
     lines_done = 0
 
     def parse_block(block: bytes) -> Frames:
@@ -47,7 +47,9 @@ def read(file: InputFile, damage: Damage) -> Iterator[Frames]:
         flags, length, channel = np.empty((3, room), np.uint8)
         for width in (8, 64):
             data = np.empty((room, width), np.uint8)
-            count, lines, damaged, first = _parse(text, names, time_s, can_id, flags, length, data, channel)
+            count, lines, damaged, first = _parse(
+                text, names, mask, time_s, can_id, flags, length, data, channel
+            )
             if count >= 0:
                 break
         if damaged:
@@ -64,35 +66,26 @@ def read(file: InputFile, damage: Damage) -> Iterator[Frames]:
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def _pointer(_: Any, array: Any) -> Any:
-    """The address of an array's first byte, which can be indexed."""
-
-    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        return context.make_array(array)(context, builder, arguments[0]).data
-
-    return numba.types.CPointer(numba.uint8)(array), emit
-
-
-@intrinsic  # type: ignore[untyped-decorator]
 def _word(_: Any, text: Any, at: Any) -> Any:
-    """The eight bytes from `at`, the first of them lowest."""
+    """The eight bytes of an array from `at`, in one load."""
 
     def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        first = builder.gep(context.make_array(text)(context, builder, arguments[0]).data, arguments[1:])
         word_pointer = context.get_value_type(numba.types.CPointer(numba.uint64))
-        return builder.load(builder.bitcast(builder.gep(arguments[0], arguments[1:]), word_pointer), align=1)
+        return builder.load(builder.bitcast(first, word_pointer), align=1)
 
     return numba.uint64(text, at), emit
 
 
 @inline
-def _skip_blanks(text: Pointer, at: Position) -> Position:
+def _skip_blanks(text: Bytes, at: Position) -> Position:
     while text[at] <= SPACE and text[at] != NEWLINE:
         at += ONE
     return at
 
 
 @inline
-def _decimal(text: Pointer, at: Position) -> tuple[int, Position]:
+def _decimal(text: Bytes, at: Position) -> tuple[int, Position]:
     value = 0
     while ZERO <= text[at] <= ZERO + 9:
         value = value * 10 + (text[at] - ZERO)
@@ -100,8 +93,8 @@ def _decimal(text: Pointer, at: Position) -> tuple[int, Position]:
     return value, at
 
 
-@inline
-def _stamp(text: Pointer, at: Position) -> tuple[float, Position]:
+@helper
+def _stamp(text: Bytes, at: Position) -> tuple[float, Position]:
     """The time in brackets, or NaN, and where it ends."""
     if text[at] != OPEN:
         return np.nan, at
@@ -118,16 +111,16 @@ def _stamp(text: Pointer, at: Position) -> tuple[float, Position]:
     return -seconds if negative else seconds, end + ONE
 
 
-@inline
-def _channel(text: Pointer, at: Position, names: Pointer) -> tuple[int, Position]:
+@helper
+def _channel(text: Bytes, at: Position, names: Bytes) -> tuple[int, Position]:
     """The row of `names` that holds the word at `at`, or else the first free row; and the word's end."""
     for row in range(MAX_CHANNELS):
-        name, size = Position(row * (MAX_NAME + 1)), Position(0)
-        while text[at + size] > SPACE and text[at + size] == names[name + size]:
+        size = Position(0)
+        while text[at + size] > SPACE and text[at + size] == names[row, size]:
             size += ONE
-        if names[name + size] == 0 and text[at + size] <= SPACE:
+        if names[row, size] == 0 and text[at + size] <= SPACE:
             return row, at + size
-        if names[name] == 0:
+        if names[row, 0] == 0:
             while text[at + size] > SPACE:
                 size += ONE
             return row if size <= Position(MAX_NAME) else -1, at + size
@@ -135,7 +128,7 @@ def _channel(text: Pointer, at: Position, names: Pointer) -> tuple[int, Position
 
 
 @inline
-def _starts_alike(text: Pointer, at: Position, model: Position, mask: Pointer) -> bool:
+def _starts_alike(text: Bytes, at: Position, model: Position, mask: Bytes) -> bool:
     """Whether two lines agree in those of their first bytes that the mask selects."""
     difference = Word(0)
     for offset in range(Position(0), MODEL_BYTES, Position(8)):
@@ -144,7 +137,7 @@ def _starts_alike(text: Pointer, at: Position, model: Position, mask: Pointer) -
 
 
 @inline
-def _microseconds(text: Pointer, at: Position) -> tuple[int, bool]:
+def _microseconds(text: Bytes, at: Position) -> tuple[int, bool]:
     """The value of six digits, and whether they are digits."""
     value, largest = 0, Word(0)
     for place in range(MICRO_PLACES):
@@ -154,7 +147,7 @@ def _microseconds(text: Pointer, at: Position) -> tuple[int, bool]:
 
 
 @inline
-def _identifier(text: Pointer, at: Position) -> tuple[int, Position]:
+def _identifier(text: Bytes, at: Position) -> tuple[int, Position]:
     value = 0
     while HEX[text[at]] < 16:
         value = value << 4 | HEX[text[at]]
@@ -163,20 +156,20 @@ def _identifier(text: Pointer, at: Position) -> tuple[int, Position]:
 
 
 @inline
-def _payload(text: Pointer, at: Position, data: Pointer, start: Position, width: Position) -> Position:
-    """Fill `width` bytes of `data` from `start`, and count those that the text has."""
+def _payload(text: Bytes, at: Position, data: Bytes, row: Position, width: Position) -> Position:
+    """Fill `width` bytes of a row of `data`, and count those that the text has."""
     for unused in range(width):
-        data[start + unused] = 0
+        data[row, unused] = 0
     for size in range(width):
         high = HEX[text[at + TWO * size]]
         if high > 15 or HEX[text[at + TWO * size + ONE]] > 15:
             return Position(size)
-        data[start + size] = high << 4 | HEX[text[at + TWO * size + ONE]]
+        data[row, size] = high << 4 | HEX[text[at + TWO * size + ONE]]
     return width
 
 
-@inline
-def _ending(text: Pointer, at: Position) -> Position:
+@helper
+def _ending(text: Bytes, at: Position) -> Position:
     """Step over what may follow the data: a length code above 8, and R or T for the direction."""
     if text[at] == UNDERSCORE and HEX[text[at + ONE]] < 16:
         at += TWO
@@ -188,7 +181,7 @@ def _ending(text: Pointer, at: Position) -> Position:
 
 @inline
 def _frame(
-    text: Pointer, start: Position, data: Pointer, row: Position, width: Position
+    text: Bytes, start: Position, data: Bytes, row: Position, width: Position
 ) -> tuple[int, int, Position, Position]:
     """`123#AABB` to the line's end as identifier, flags (or why it is no frame), length and end."""
     identifier, at = _identifier(text, start)
@@ -198,12 +191,12 @@ def _frame(
     if text[at + ONE] == HASH and HEX[text[at + TWO]] < 16:
         if width < Position(64):
             return 0, NEEDS_WIDTH, Position(0), at
-        kind, size = kind | FD, _payload(text, at + Position(3), data, row * width, Position(64))
+        kind, size = kind | FD, _payload(text, at + Position(3), data, row, Position(64))
         at += TWO
     else:
-        size = _payload(text, at + ONE, data, row * width, Position(8))
+        size = _payload(text, at + ONE, data, row, Position(8))
         for unused in range(Position(8), width):
-            data[row * width + unused] = 0
+            data[row, unused] = 0
     at += ONE + TWO * size
     if text[at] != NEWLINE:
         if size == 0 and text[at] | LOWER_CASE == LETTER_R:
@@ -213,10 +206,11 @@ def _frame(
     return identifier & MAX_ID, kind if text[at] == NEWLINE else DAMAGED, size, at
 
 
-@kernel
+@lean_kernel
 def _parse(
-    block: Bytes,
+    text: Bytes,
     names: Bytes,
+    mask: Bytes,
     time_s: Floats,
     can_id: NDArray[np.uint32],
     flags: Bytes,
@@ -229,24 +223,23 @@ def _parse(
     Most lines begin like the one before but for their microseconds. So the last line that was read in
     full serves as a model, and a line that matches it takes its second and its channel from there.
     """
-    text, end, width = _pointer(block), Position(len(block)), Position(data.shape[1])
-    mask = np.zeros(MODEL_BYTES, np.uint8)
+    end, width = Position(len(text)), Position(data.shape[1])
     model = model_digits = model_size = Position(0)
     at = row = Position(0)
     second = bus = lines = damaged = first_damaged = 0
     while at < end:
         line, lines = at, lines + 1
         alike = False
-        if model_size and at + MODEL_BYTES < end and _starts_alike(text, at, model, _pointer(mask)):
+        if model_size and at + MODEL_BYTES < end and _starts_alike(text, at, model, mask):
             microseconds, alike = _microseconds(text, at + model_digits)
         if alike:
             seconds, start = second + microseconds / TENS[MICRO_PLACES], at + model_size
         else:
             seconds, stamp_end = _stamp(text, _skip_blanks(text, at))
             name = _skip_blanks(text, stamp_end)
-            bus, name_end = _channel(text, name, _pointer(names))
+            bus, name_end = _channel(text, name, names)
             start, model_size = _skip_blanks(text, name_end), Position(0)
-        identifier, kind, size, at = _frame(text, start, _pointer(data), row, width)
+        identifier, kind, size, at = _frame(text, start, data, row, width)
         if bus < 0 or not abs(seconds) < MAX_TIME_S:
             kind = DAMAGED
         if kind >= 0 and not alike:
@@ -277,4 +270,4 @@ def _parse(
             )
             row += ONE
         at += ONE
-    return np.int64(row), lines, damaged, first_damaged
+    return int(np.int64(row)), lines, damaged, first_damaged

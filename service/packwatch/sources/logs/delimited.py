@@ -109,13 +109,17 @@ class _Parser:
         self.wrap_s: float | None = None
         self.doubt = ""
 
-        rows = [row for line in lines if (row := self._row(line)) and re.search(r"\d", row[self.at["time"]])]
+        rows = [
+            row
+            for line in lines[:-1] or lines
+            if (row := self._row(line)) and re.search(r"\d", row[self.at["time"]])
+        ]
         identifiers = [row[self.at["id"]] for row in rows]
         words = [word for row in rows for word in self._words(row)]
         data_name = names[(self.byte_columns or columns["data"])[0]]
         self.byte_base = 10 if "dec" in data_name or _are_decimal_bytes(words) else 16
         self.id_base = 16 if self.is_gvret else _id_base(names[self.at["id"]], identifiers, self.byte_base)
-        self.padded = all(len(word) % 2 == 0 for word in words) and any(word[0] == "0" for word in words)
+        self.padded = _nearly_all(r"(..)+", words) and any(word[0] == "0" for word in words)
         stated = re.fullmatch(_NAMES["time"], names[self.at["time"]])
         self.seconds = self._clock(
             [row[self.at["time"]] for row in rows], identifiers, stated and stated["unit"]
@@ -164,7 +168,7 @@ class _Parser:
 
     def _data(self, row: list[str]) -> bytes:
         stated = self.at.get("length", self.at.get("code"))
-        length = None if stated is None else int(row[stated])
+        length = None if stated is None else _whole(row[stated])
         if self.is_python_can:
             data = b64decode(row[self.at["data"]], validate=True)
         elif self.is_one_number:
@@ -203,7 +207,7 @@ class _Parser:
         numbers = [
             (float(stamp.replace(",", ".")), identifier)
             for stamp, identifier in zip(stamps, identifiers, strict=True)
-            if re.fullmatch(r"-?\d{1,20}([.,]\d+)?", stamp)
+            if re.fullmatch(r"-?\d{1,20}([.,]\d+)?([eE][-+]?\d\d?)?", stamp)
         ]
         if self.is_python_can or not numbers:
             return 1.0
@@ -213,7 +217,7 @@ class _Parser:
             periods += [value - last[identifier]] if identifier in last else []
             last[identifier] = value
         period = median(periods) if periods else 0.0
-        whole = not any(re.search("[.,]", stamp) for stamp in stamps)
+        whole = all(value.is_integer() for value, _ in numbers) and not re.search(r"[.,]\d{3,}$", stamps[0])
         span = max(numbers)[0] - min(numbers)[0]
         if (
             self.is_gvret
@@ -235,14 +239,26 @@ class _Parser:
         return _UNITS_S[unit]
 
 
+def _whole(text: str) -> int:
+    """A count, also as a spreadsheet or pandas may write it: 8.0."""
+    if not (value := float(text.replace(",", "."))).is_integer():
+        raise ValueError(text)
+    return int(value)
+
+
+def _nearly_all(pattern: str, words: list[str]) -> bool:
+    """One damaged line must not change how the others are read."""
+    return sum(not re.fullmatch(pattern, word) for word in words) <= 0.03 * len(words)
+
+
 def _are_decimal_bytes(words: list[str]) -> bool:
-    return all(re.fullmatch(r"\d{1,3}", word) for word in words) and any(len(word) == 3 for word in words)
+    return _nearly_all(r"0|[1-9]\d{0,2}", words) and not _nearly_all(r"..?", words)
 
 
 def _id_base(name: str, identifiers: list[str], byte_base: int) -> int:
     if "dec" in name:
         return 10
-    if "hex" in name or not all(re.fullmatch(r"0|[1-9][0-9]{0,9}", text) for text in identifiers):
+    if "hex" in name or not _nearly_all(r"0|[1-9]\d{0,9}", identifiers):
         return 16
     # 1024 and 419361024 are too long for 11 and 29 bits in hexadecimal.
-    return 10 if byte_base == 10 or any(len(text) in (4, 9, 10) for text in identifiers) else 16
+    return 10 if byte_base == 10 or not _nearly_all(r".{1,3}|.{5,8}", identifiers) else 16

@@ -1,5 +1,8 @@
 """ASAM MDF 4 bus logs, read by python-can and asammdf."""
 
+import gc
+import logging
+import sys
 from collections.abc import Iterator
 from importlib.util import find_spec
 from itertools import islice
@@ -33,16 +36,22 @@ def _read(file: InputFile, _: Damage) -> Iterator[Frames]:
                     copy.write(block)
         try:
             yield from _batches(path)
+            return
         except Exception as error:  # asammdf raises whatever the damage happens to cause
-            raise file.error(
-                f"cannot be read as an MF4 bus log ({type(error).__name__}: {str(error)[:100]}). "
-                "Copy it again, or export it as ASC or BLF."
-            ) from None
+            cause = f"{type(error).__name__}: {str(error)[:100]}"
+            # The reader that it half built raises again when freed, which would print a traceback.
+            usual, sys.unraisablehook = sys.unraisablehook, lambda _: None
+        gc.collect()
+        sys.unraisablehook = usual
+    raise file.error(
+        f"cannot be read as an MF4 bus log ({cause}). Copy it again, or export it as ASC or BLF."
+    )
 
 
 def _batches(path: Path) -> Iterator[Frames]:
     from can.io.mf4 import MF4Reader
 
+    logging.getLogger("asammdf").disabled = True  # it logs tracebacks for what it then raises
     with MF4Reader(path) as reader:
         messages = iter(reader)
         while batch := list(islice(messages, _BATCH_FRAMES)):

@@ -1,6 +1,7 @@
 """Logs in which each line explains itself: candump's screen form, CRTD, Microchip and CAN-Hacker."""
 
 import re
+from functools import partial
 
 from packwatch.sources.frames import EXTENDED, FD, REMOTE
 from packwatch.sources.logs.base import (
@@ -29,7 +30,7 @@ _MOST_LINES = 200
 
 def recognise_screen(lines: list[str]) -> Format | None:
     matches = [found for line in lines[:_MOST_LINES] if (found := _SCREEN.match(_COLOUR.sub("", line)))]
-    if not matches:
+    if len(matches) < 0.3 * len(list(filter(str.strip, lines[:_MOST_LINES]))) or not matches:
         return None
     if not any(found["stamp"] for found in matches):
         raise ValueError(
@@ -57,17 +58,19 @@ def _screen(line: str) -> Record | None:
 
 
 def recognise_crtd(lines: list[str]) -> Format | None:
-    return Format("CRTD", by_line(_crtd)) if any(map(_CRTD.match, lines[:_MOST_LINES])) else None
+    frames = [line for line in lines[:_MOST_LINES] if (found := _CRTD.match(line)) and found[2]]
+    padded = not any(len(word) == 1 for line in frames for word in line.split()[3:-1])
+    return Format("CRTD", by_line(partial(_crtd, padded=padded))) if frames else None
 
 
-def _crtd(line: str) -> Record | None:
+def _crtd(line: str, padded: bool) -> Record | None:
     if not (found := _CRTD.match(line)):
         raise ValueError(line)
     bus, bits, comment = found.groups()
     if comment:
         return None
     stamp, _, identifier, *words = line.split()
-    data = bytes([int(word, 16) for word in words])
+    data = payload(words if padded else [word.zfill(2) for word in words], len(words))
     return record(float(stamp), int(identifier, 16), EXTENDED * (bits == "29"), data, bus or "1")
 
 

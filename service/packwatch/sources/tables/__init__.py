@@ -25,9 +25,8 @@ def read_tables(
     run = Run(options)
     for file, report in in_turn(paths, progress):
         if is_workbook(file):
-            with sheets_of(file, options) as sheets:
-                for name, blocks in sheets:
-                    yield from run.read(f"{file.path}, sheet {name!r}", blocks)
+            for name, sheet in sheets_of(file, options):
+                yield from run.read(f"{file.path}, sheet {name!r}", sheet.blocks)
             report()
         else:
             for table in run.read(str(file.path), file.blocks):

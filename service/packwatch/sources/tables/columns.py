@@ -12,6 +12,7 @@ from packwatch.sources.table_options import TableOptions
 from packwatch.sources.tables.units import UNITS, Unit, fold, names_of, unit_of
 from packwatch.text import excerpt
 
+_LONGEST_NAME = 100
 _N = r"(\d{1,6})"
 _OF_PACK = r"(?:pack|batt(?:ery)?|bat|string|stack|cell|total|terminal|measured|meas|main|dc|bms)?"
 _VOLTAGE = r"(?:voltage|volts?|spannung|potential|u|v)"
@@ -48,8 +49,8 @@ _KINDS: dict[str, tuple[str, tuple[str, ...]]] = {
     "cells": (
         "voltage",
         (
-            rf"{_VOLTAGE}?(?:cell|zelle|block){_N}{_VOLTAGE}?|(?:cell|zell){_VOLTAGE}{_N}",
-            rf"(?:module|mod|m|cmu){_N}(?:cell|c){_VOLTAGE}?{_N}{_VOLTAGE}?|cell{_N}_{_N}{_VOLTAGE}?",
+            rf"{_VOLTAGE}?(?:cell|zelle|block){_N}{_VOLTAGE}??|(?:cell|zell){_VOLTAGE}{_N}",
+            rf"(?:module|mod|m|cmu){_N}(?:cell|c){_VOLTAGE}?{_N}{_VOLTAGE}??|cell{_N}_{_N}{_VOLTAGE}??",
         ),
     ),
     "taps": ("voltage", (rf"(?:aux)?{_VOLTAGE}{_N}|(?:cv|vc){_N}",)),
@@ -102,7 +103,7 @@ Found = dict[str, list[Column]]
 def find_columns(names: list[str], options: TableOptions) -> Found:
     ranked: dict[str, dict[int, list[Column]]] = defaultdict(lambda: defaultdict(list))
     for index, name in enumerate(names):
-        if 0 < len(name) < 100 and (meaning := _meaning(name)):
+        if 0 < len(name) < _LONGEST_NAME and not name[0].isdigit() and (meaning := _meaning(name)):
             kind, rank, role, unit, number = meaning
             ranked[kind][rank].append(Column(index, name, role, unit, number))
     found: Found = {kind: by_rank[min(by_rank)] for kind, by_rank in ranked.items()}
@@ -166,6 +167,7 @@ def _named(role: str, pattern: str, names: list[str]) -> list[Column]:
     wanted = re.compile(_N.join(map(re.escape, fold(pattern).strip().split("{n}"))))
     columns = []
     for index, name in enumerate(names):
+        name = name[:_LONGEST_NAME]
         bare = re.sub(r"\s*(/[^/]*|[(\[][^(\[]*[)\]])$", "", fold(name))
         if found := wanted.fullmatch(fold(name)) or wanted.fullmatch(bare):
             last_word = re.split(r"[\s_]", bare)[-1] if re.search(r"[\s_]", bare) else ""
@@ -208,8 +210,10 @@ def with_units(found: Found, units_row: list[str], options: TableOptions) -> Fou
 
 def only(found: Found, kind: str) -> Column | None:
     """The one column of a kind, which must not have a rival."""
-    first, *rivals = found.get(kind) or [None]
-    if first and rivals and rivals[0]:
+    if kind not in found:
+        return None
+    first, *rivals = found[kind]
+    if rivals:
         raise ValueError(
             f"both {first.name!r} and {rivals[0].name!r} could be the {first.role}. "
             f"Choose with --column {first.role}=NAME, or rename one."
@@ -236,11 +240,30 @@ def in_order(cells: list[Column]) -> list[Column]:
     return cells
 
 
+def check_flags(names: list[str], options: TableOptions) -> None:
+    for role, pattern in options.columns.items():
+        if pattern.lower() != "none" and not _named(role, pattern, names):
+            raise ValueError(_no_such_column(pattern, names))
+
+
+def _no_such_column(name: str, names: list[str]) -> str:
+    return (
+        f"has no column {name!r}. {suggest(name, [known[:_LONGEST_NAME] for known in names if known][:30])}"
+    )
+
+
+def cell_left_out(names: list[str], cells: list[Column]) -> str | None:
+    """A name that seems to be about a cell for which no voltage was found, such as a mistyped last one."""
+    numbers = {column.number for column in cells}
+    named = ((name, re.search(rf"cells?[\W_]?{_N}", name, re.IGNORECASE)) for name in names)
+    return next((name for name, found in named if found and (int(found[1]),) not in numbers), None)
+
+
 def explain_missing(names: list[str], found: Found, options: TableOptions) -> str:
     role = missing_roles(found)[0]
     known = [name for name in names if name]
     if role in options.columns:
-        return f"has no column {options.columns[role]!r}. {suggest(options.columns[role], known[:30])}"
+        return _no_such_column(options.columns[role], names)
     listed = ", ".join(excerpt(name, 30) for name in known[:12]) + ", …" * (len(known) > 12)
     example = "NAME, with {n} for a cell's number" if role == "voltage" else "NAME"
     return (

@@ -34,8 +34,8 @@ class Counter:
             if not known.any():
                 return None
             self._last = np.nan_to_num(counted[known.argmax()])
-            if self.newest_ah is None:
-                self.newest_ah = float(self._last[0]) if self.is_net else 0.0
+        if self.newest_ah is None:
+            self.newest_ah = float(self._last[0]) if self.is_net else 0.0
         values = _filled(np.vstack((self._last, counted)))
         current_a = np.nan_to_num(current_a)
         largest_a = np.maximum(np.abs(current_a), np.abs(np.append(self._current_a, current_a[:-1])))

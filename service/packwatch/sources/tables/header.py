@@ -12,6 +12,7 @@ from packwatch.sources.tables.fields import is_number
 from packwatch.text import excerpt
 
 MAX_PREAMBLE_LINES = 1000
+MAX_PREAMBLE_CHARACTERS = 1 << 18
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _LINES_TO_DATA = 20
 _START = re.compile(
@@ -70,12 +71,16 @@ def split(line: str, delimiter: str, wrapped: bool = False) -> list[str]:
 def find_header(lines: list[str], options: TableOptions) -> Header:
     """The first line that names time, current and voltage, and has numbers under them."""
     nearest: Header | None = None
+    above = 0
     for number, line in enumerate(lines[:MAX_PREAMBLE_LINES], 1):
+        if above > MAX_PREAMBLE_CHARACTERS:
+            break
+        above += len(line)
         if not re.search(r"[^\W\d_eE]", line):
             continue
         wrapped = bool(re.fullmatch(r'\s*"(?:[^"]|"")*"[,;\s]*', line))
         for delimiter in _DELIMITERS:
-            names = split(line, delimiter, wrapped)
+            names = split(line.lstrip("#~% ") if delimiter == " " else line, delimiter, wrapped)
             if len(names) < 2 or (delimiter == " " and re.search("[,;|]", line)):
                 continue
             names[0] = names[0].lstrip("#~% ")

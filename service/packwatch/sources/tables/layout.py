@@ -12,12 +12,21 @@ from packwatch.arrays import Floats
 from packwatch.sources import stamps
 from packwatch.sources.table_options import TableOptions
 from packwatch.sources.tables import fields
-from packwatch.sources.tables.columns import Column, Found, in_order, only, with_units
+from packwatch.sources.tables.columns import (
+    Column,
+    Found,
+    cell_left_out,
+    check_flags,
+    in_order,
+    only,
+    with_units,
+)
 from packwatch.sources.tables.header import Header
 from packwatch.sources.tables.units import UNITS, Unit
 
 Rows = list[list[str]]
 _SECONDS, _DAYS = UNITS["time"]["s"], UNITS["time"]["d"]
+_OVERLOAD = 1e30
 _HIGHEST_V = 1500.0
 _HIGHEST_CELL_V = 100.0
 _SERIAL_DAYS = (25_000, 75_000)  # 1968 to 2105, as a spreadsheet counts
@@ -56,6 +65,7 @@ def settle(
     header: Header, rows: Rows, all_rows: Callable[[], Iterator[list[str]]], options: TableOptions
 ) -> Layout:
     """`rows` is a sample from the start. `all_rows` is called only if the order of a date stays in doubt."""
+    check_flags(header.names, options)
     found = with_units(header.found, header.units_row, options)
     found = {
         kind: [_with_unit_in_fields(column, rows) for column in columns] for kind, columns in found.items()
@@ -72,8 +82,13 @@ def settle(
     date = next((column for column in found.get("date", ()) if _texts(rows, column)), None)
     _settle_time(layout, date, rows, all_rows, options)
     _settle_units(layout, values)
-    if cells[0].number > (1,) and len(cells[0].number) == 1:
-        layout.doubts.append(f"the first cell column is {cells[0].name!r}, and is reported as cell 1")
+    if len(cells[0].number) == 1 and "voltage" not in options.columns:
+        if cells[0].number > (1,):
+            layout.doubts.append(f"the first cell column is {cells[0].name!r}, and is reported as cell 1")
+        if name := cell_left_out(header.names, cells):
+            layout.doubts.append(
+                f"{name!r} is not read as a cell's voltage. If it is one, name it like the others"
+            )
     return layout
 
 
@@ -86,7 +101,7 @@ def _values(rows: Rows, decimal: fields.Decimal, column: Column) -> Floats:
     for at, row in enumerate(rows):
         with suppress(ValueError):
             values[at] = fields.number(row[column.index], decimal, column.role, column.unit)
-    return np.where(np.isfinite(values), values, np.nan)
+    return np.where(np.abs(values) < _OVERLOAD, values, np.nan)
 
 
 def _typical(values: Floats) -> float:

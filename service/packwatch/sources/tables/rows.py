@@ -43,7 +43,7 @@ def lines_of(blocks: Iterable[bytes], start: int = 1) -> Iterator[Lines]:
 def records_of(header: Header, lines: Iterable[str]) -> Iterator[list[str]]:
     """The fields of each record, as many as the header has."""
     for line in lines:
-        if header.is_record(row := header.split(line)) and row != header.names:
+        if line and header.is_record(row := header.split(line)) and row != header.names:
             yield row + [""] * (len(header.names) - len(row))
 
 
@@ -60,7 +60,7 @@ class RowParser:
     def __init__(self, layout: Layout, options: TableOptions) -> None:
         self.layout, self.header, self.options = layout, layout.header, options
         self.columns = [layout.time, *layout.numbers]
-        self.skipped: dict[str, tuple[int, int]] = {}
+        self.odd_rows: dict[str, tuple[int, int]] = {}
         """How many rows were odd in each way, and the line of the first."""
         self._direction = lru_cache(256)(fields.direction)
         self._needed = max(column.index for column in (layout.time, layout.current, *layout.cells)) + 1
@@ -70,7 +70,9 @@ class RowParser:
         values = self._at_once(block.lines)
         if values is None:
             rows = (
-                self._row(line, number, block.ended) for number, line in enumerate(block.lines, block.first)
+                self._row(line, number, block.ended)
+                for number, line in enumerate(block.lines, block.first)
+                if line
             )
             values = np.array([row for row in rows if row]).reshape(
                 -1, len(self.columns) + bool(self.layout.state)
@@ -101,7 +103,7 @@ class RowParser:
                 return None
             lines = [line.replace(",", ".") for line in lines]
         indices = [column.index for column in (*self.columns, layout.state) if column]
-        converters: dict[int, Callable[[str], float]] = {}
+        converters: dict[int | str, Callable[[str], float]] = {}
         if layout.parse_time:
             converters[layout.time.index] = layout.parse_time
         if layout.state:
@@ -133,12 +135,13 @@ class RowParser:
             )
         short = len(row) < self._used
         if len(row) < self._needed or (short and not ended):
-            return self._skip("that are cut short or are not data", number)
+            self._note("left out, being cut short or not data", number)
+            return None
         row += [""] * (width - len(row))
         if math.isnan(time := self._time(row, number)):
             return None
         if short:
-            self._skip("with too few fields, whose last columns are taken as empty", number)
+            self._note("with too few fields, whose last columns are taken as empty", number)
         values = [time, *(self._number(row, column, number) for column in self.columns[1:])]
         return [*values, self._direction(row[layout.state.index])] if layout.state else values
 
@@ -147,7 +150,7 @@ class RowParser:
         layout, text = self.layout, row[self.layout.time.index]
         if fields.is_missing(text) or not any(map(str.isdigit, text)):
             if missing_roles(find_columns(row, self.options)):
-                self._skip("that have no time", number)
+                self._note("left out for want of a time", number)
             elif [name.lstrip("#~% ") for name in row] != self.header.names:
                 raise TableError(
                     "a second, different header starts here. Save each table as its own file.", number
@@ -178,9 +181,9 @@ class RowParser:
                 number,
             ) from None
 
-    def _skip(self, why: str, number: int) -> None:
-        count, first = self.skipped.get(why, (0, number))
-        self.skipped[why] = count + 1, first
+    def _note(self, why: str, number: int) -> None:
+        count, first = self.odd_rows.get(why, (0, number))
+        self.odd_rows[why] = count + 1, first
 
 
 def _common_width(lines: list[str], delimiter: str) -> int:

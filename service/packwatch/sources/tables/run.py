@@ -64,7 +64,7 @@ class Run:
             yield part.table(time_s, np.diff(time_s, prepend=self.newest_s), values, self.start_unix_s)
             self.newest_s, self.newest_ah = time_s[-1], part.counter.newest_ah
         part.finish()
-        for why, (count, line) in parser.skipped.items():
+        for why, (count, line) in parser.odd_rows.items():
             log.warning("%s: %d row(s) %s, the first at line %d", place, count, why, line)
 
     def _layout(self, blocks: Blocks) -> Layout:

@@ -4,15 +4,16 @@ import datetime
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
-from functools import partial
 from io import BytesIO
 from itertools import islice
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from packwatch.errors import InputError, suggest
-from packwatch.sources.files import BLOCK_BYTES, InputFile
+from packwatch.sources.files import InputFile
 from packwatch.sources.table_options import TableOptions
 from packwatch.sources.tables.header import MAX_PREAMBLE_LINES, TableError, find_header
 
@@ -20,8 +21,6 @@ MAX_WORKBOOK_BYTES = 512 << 20
 MAX_UNPACKED_BYTES = 4 << 30
 MAX_SHEET_ROWS = 1 << 20
 _SUMMARY = re.compile(r"statistic|step|cycle", re.IGNORECASE)
-
-Blocks = Callable[[], Iterator[bytes]]
 
 
 def is_workbook(file: InputFile) -> bool:
@@ -32,16 +31,22 @@ def is_workbook(file: InputFile) -> bool:
     return file.start.startswith(b"PK\x03\x04")
 
 
-@contextmanager
-def sheets_of(file: InputFile, options: TableOptions) -> Iterator[list[tuple[str, Blocks]]]:
-    """The sheet that holds the table, or those that it was split over, each by name."""
-    with closing(_open(file)) as book:
+def sheets_of(file: InputFile, options: TableOptions) -> Iterator[tuple[str, InputFile]]:
+    """The sheet that holds the table, or those that it was split over, each by name and as a text file."""
+    with closing(_open(file)) as book, TemporaryDirectory(prefix="packwatch-") as folder:
         sheets = {sheet.title: sheet for sheet in book.worksheets}
         if options.sheet is None:
             chosen = _with_table(file, sheets, options)
         elif not (chosen := [name for name in sheets if name.lower() == options.sheet.lower()]):
             raise file.error(f"has no sheet {options.sheet!r}. {suggest(options.sheet, sheets)}")
-        yield [(name, partial(_blocks, file, sheets[name])) for name in chosen]
+        for name in chosen:
+            path = Path(folder, "sheet.tsv")
+            with _any_damage(file), path.open("w", encoding="utf-8", errors="replace") as text:
+                text.writelines(f"{line}\n" for line in _lines(sheets[name]))
+            if not path.stat().st_size:
+                raise file.error(f"the sheet {name!r} is empty. Check that it is the right file.")
+            with InputFile(path) as sheet:
+                yield name, sheet
 
 
 def _open(file: InputFile) -> Any:
@@ -106,18 +111,6 @@ def _with_table(file: InputFile, sheets: dict[str, Any], options: TableOptions) 
     return [first, *rest]
 
 
-def _blocks(file: InputFile, sheet: Any) -> Iterator[bytes]:
-    lines = _lines(sheet)
-    while True:
-        block = bytearray()
-        with _any_damage(file):
-            while len(block) < BLOCK_BYTES and (line := next(lines, None)) is not None:
-                block += f"{line}\n".encode(errors="replace")
-        if not block:
-            return
-        yield bytes(block)
-
-
 def _lines(sheet: Any) -> Iterator[str]:
     sheet.reset_dimensions()  # cyclers state wrong ones
     width = 0
@@ -133,6 +126,8 @@ def _lines(sheet: Any) -> Iterator[str]:
 def _text(value: object) -> str:
     if isinstance(value, datetime.datetime) and value.year < 1901:  # a duration in a format for dates
         value -= datetime.datetime(1899, 12, 31)  # noqa: DTZ001
+    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
+        value = value.date()
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(value.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
