@@ -14,6 +14,7 @@ import numpy as np
 
 from packwatch.arrays import Floats, Saved
 from packwatch.cell.model import BRANCHES, REFERENCE_C, CellModel
+from packwatch.errors import InputError
 from packwatch.estimators import string_state as at
 from packwatch.estimators.string_hypothesis import (
     BLIND_C,
@@ -40,12 +41,15 @@ GUESS_SIGMA = 0.2
 class StringFilter:
     """Owns the two records that `step` takes, each as an array of one."""
 
-    TUNING: ClassVar[Mapping[str, float]] = {}
+    TUNING: ClassVar[Mapping[str, float]] = {"current_offset_c": at.FITTED.offset_c}
 
     def __init__(
         self, model: CellModel, initial_soc: float | None = None, tuning: Mapping[str, float] | None = None
     ) -> None:
-        doubt = replace(at.GENERIC if model.generic else at.FITTED)
+        offset_c = {**self.TUNING, **(tuning or {})}["current_offset_c"]
+        if not 0 <= offset_c <= 1:
+            raise InputError(f"tuning.current_offset_c is {offset_c:g}. Give a C-rate from 0 to 1.")
+        doubt = replace(at.GENERIC if model.generic else at.FITTED, offset_c=offset_c, offset_drift_c=offset_c / 10)
         self.cell = at.cell_record(model, doubt, initial_soc)
         self.state = np.zeros(1, at.STRING)
         self.state["temperature_c"] = REFERENCE_C
@@ -189,7 +193,6 @@ def _close(string: Record, cell: Record) -> None:
     recent = string.age_s < cell.doubt.past_s and string.window_s > string.blind_s
     for k in range(string.count):
         loosen(string, cell, k)
-        string.weight[k] **= math.exp(-cell.doubt.forget * string.throughput)
         if rows > 0:
             log_likelihood, surprise = correct(string, cell, k, spread_a)
             string.weight[k] *= math.exp(cell.doubt.temper * log_likelihood)

@@ -8,7 +8,7 @@ Sensor offset and model error are states, as in Plett, "Battery Management Syste
 import math
 
 from packwatch.arrays import Floats
-from packwatch.cell.model import BRANCHES, GRID, REFERENCE_C
+from packwatch.cell.model import BRANCHES, GRID
 from packwatch.estimators import string_state as at
 from packwatch.estimators.string_state import KNOTS, STATES, Record
 from packwatch.jit import inline, kernel
@@ -35,10 +35,9 @@ def look_up(cell: Record, column: int, soc: float) -> float:
 
 
 @inline
-def rest_voltage(string: Record, cell: Record, soc: float, hysteresis: float) -> float:
+def rest_voltage(cell: Record, soc: float, hysteresis: float) -> float:
     """The voltage at rest. Beyond empty and full it goes on as it ended."""
     volts = look_up(cell, at.OCV, soc) + hysteresis * look_up(cell, at.HALF_GAP, soc)
-    volts += look_up(cell, at.PER_KELVIN, soc) * (string.temperature_c - REFERENCE_C)
     if soc < 0:
         volts += soc * (GRID - 1) * (cell.table[1, at.OCV] - cell.table[0, at.OCV])
     elif soc > 1:
@@ -167,9 +166,9 @@ def correct(string: Record, cell: Record, k: int, spread_a: float) -> tuple[floa
     soc = x[at.SOC] + counted(x, level)
     hysteresis = x[at.HYSTERESIS] * level[at.HYSTERESIS_KEPT] + level[at.HYSTERESIS_DRIVEN]
     reach = max(math.sqrt(3 * p[at.SOC, at.SOC]), doubt.smoothing)
-    below_v = rest_voltage(string, cell, soc - reach, hysteresis)
-    rest_v = rest_voltage(string, cell, soc, hysteresis)
-    above_v = rest_voltage(string, cell, soc + reach, hysteresis)
+    below_v = rest_voltage(cell, soc - reach, hysteresis)
+    rest_v = rest_voltage(cell, soc, hysteresis)
+    above_v = rest_voltage(cell, soc + reach, hysteresis)
     slope_v = max(above_v - below_v, 0.0) / (2 * reach)
     bend_v = (above_v + below_v - 2 * rest_v) / 2 * 3 * p[at.SOC, at.SOC] / reach**2
 
@@ -242,6 +241,10 @@ def recall(string: Record, cell: Record, k: int) -> float:
     if busy_c > 0.02 and likeness > 0.3:
         kept = math.exp(-cell.hysteresis_rate * string.gross)
         settled = (1 - kept + kept * likeness / doubt.past) * mean_c / busy_c
+        # A discharge began at full at the furthest, so the cell may not have left the other branch yet.
+        travelled = min(max(1 - x[at.SOC] if mean_c < 0 else x[at.SOC], 0.0), 1.0)
+        left = math.exp(-cell.hysteresis_rate * travelled * busy_c / max(abs(mean_c), 1e-9))
+        settled += left * (-math.copysign(1.0, mean_c) - settled)
         log_likelihood += _suppose(string, k, at.HYSTERESIS, -1, settled, doubt.past_hysteresis**2 * windows)
     return log_likelihood
 

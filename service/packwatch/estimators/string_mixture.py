@@ -73,11 +73,11 @@ def split(string: Record, k: int) -> None:
 
 
 @kernel
-def bend(string: Record, cell: Record, soc: float, reach: float) -> float:
+def bend(cell: Record, soc: float, reach: float) -> float:
     """How far the curve departs from a straight line within `reach` of this SOC, over the model's error."""
-    chord_v = (rest_voltage(string, cell, soc - reach, 0.0) + rest_voltage(string, cell, soc + reach, 0.0)) / 2
+    chord_v = (rest_voltage(cell, soc - reach, 0.0) + rest_voltage(cell, soc + reach, 0.0)) / 2
     error_v = math.hypot(look_up(cell, at.CURVE_SIGMA, soc), look_up(cell, at.FINE_SIGMA, soc))
-    return abs(chord_v - rest_voltage(string, cell, soc, 0.0)) / error_v
+    return abs(chord_v - rest_voltage(cell, soc, 0.0)) / error_v
 
 
 @kernel
@@ -89,7 +89,7 @@ def regroup(string: Record, cell: Record) -> None:
     k = 0
     while k < string.count:
         soc, sigma = string.mean[k, at.SOC], math.sqrt(string.covariance[k, at.SOC, at.SOC])
-        if sigma > cell.doubt.narrow and string.count + 2 <= HYPOTHESES and bend(string, cell, soc, 2 * sigma) > cell.doubt.split:
+        if sigma > cell.doubt.narrow and string.count + 2 <= HYPOTHESES and bend(cell, soc, 2 * sigma) > cell.doubt.split:
             split(string, k)
         else:
             for other in range(k + 1, string.count):
@@ -99,7 +99,7 @@ def regroup(string: Record, cell: Record) -> None:
                     joint = math.sqrt(wider * wider + half * half)
                     close = abs(half) < wider / 2 and joint < cell.doubt.narrow
                     if close or (
-                        abs(half) < wider and joint < cell.doubt.wide and bend(string, cell, soc + half, 2 * joint) < cell.doubt.join
+                        abs(half) < wider and joint < cell.doubt.wide and bend(cell, soc + half, 2 * joint) < cell.doubt.join
                     ):
                         merge(string, k, other)
                         break

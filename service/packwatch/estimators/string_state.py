@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from packwatch.cell.model import BRANCHES, GRID, CellModel
+from packwatch.cell.model import BRANCHES, GRID, SOC_GRID, CellModel
 
 Record = Any
 """One element of a structured array. Kernels take it by pointer and read its fields as attributes."""
@@ -45,8 +45,7 @@ OCV = 0
 HALF_GAP = 1
 CURVE_SIGMA = 2
 FINE_SIGMA = 3
-PER_KELVIN = 4
-OHM = 5
+OHM = 4
 COLUMNS = OHM + 1 + BRANCHES
 
 
@@ -61,78 +60,80 @@ class Doubts:
     capacity: float = 0.02
     ageing: float = 0.005
     """The change of capacity in one full discharge."""
-    counting: float = 0.0014
+    counting: float = 0.0018
     """The error of counting one full discharge, beyond that of offset and capacity."""
-    resistance: float = 0.14
+    resistance: float = 0.22
     """What all resistances share, as a share of the model's."""
-    resistance_each: float = 0.055
-    resistance_drift: float = 0.2
+    resistance_each: float = 0.05
+    resistance_drift: float = 0.26
     """The change of each in one full discharge."""
-    branch: float = 0.12
+    branch: float = 0.11
     """The error that a branch's voltage gathers, as a share of it."""
-    branch_start_c: float = 0.59
+    branch_start_c: float = 1.5
     """The C-rate that may have polarised the cell before it was first seen."""
-    hysteresis: float = 0.31
-    curve: float = 0.2
+    hysteresis: float = 0.1
+    curve: float = 0.15
     """The lasting error of the OCV curve, over the model's `error_v`."""
-    curve_soc: float = 0.0038
+    curve_soc: float = 0.0016
     """The same along the SOC axis."""
-    curve_span: float = 0.22
-    fine: float = 0.74
+    curve_span: float = 0.16
+    fine: float = 0.36
     """The passing error of the model, over its `error_v`."""
-    fine_soc: float = 0.0053
-    fine_span: float = 0.0075
-    fine_s: float = 11000.0
-    load: float = 0.099
+    fine_soc: float = 0.0097
+    fine_span: float = 0.0056
+    fine_s: float = 6800.0
+    load: float = 0.25
     """The passing error of the overpotential, as a share of it."""
-    load_s: float = 130.0
-    noise: float = 1.1
+    load_s: float = 88.0
+    noise: float = 4.4
     """The error of one window's mean voltage, over the model's `error_v`."""
-    noise_load: float = 0.015
-    noise_step: float = 0.061
+    noise_load: float = 0.014
+    noise_step: float = 0.053
     """The error of one window's response to changes of current, as a share of it."""
-    resistance_slow: float = 0.15
-    slow_drift: float = 0.094
-    gap: float = 0.22
-    curve_v: float = 0.00018
-    fine_v: float = 0.00029
-    evenness: float = 0.3
-    temper: float = 0.66
+    resistance_slow: float = 0.074
+    slow_drift: float = 0.095
+    gap: float = 0.41
+    curve_v: float = 0.00061
+    fine_v: float = 0.00015
+    evenness: float = 0.33
+    temper: float = 0.83
     past: float = 1.0
-    past_c: float = 0.067
-    past_share: float = 0.15
-    past_hysteresis: float = 0.13
-    past_s: float = 700.0
-    bend: float = 0.4
-    own: float = 0.5
+    past_c: float = 0.037
+    past_share: float = 0.14
+    past_hysteresis: float = 0.12
+    past_s: float = 860.0
+    bend: float = 0.22
+    own: float = 0.36
     occam: float = 1.0
-    narrow: float = 0.02
-    wide: float = 0.06
+    narrow: float = 0.015
+    wide: float = 0.035
     negligible: float = 1e-05
-    split: float = 1.0
-    join: float = 0.4
-    smoothing: float = 0.01
-    forget: float = 1.0
+    split: float = 1.2
+    join: float = 0.8
+    smoothing: float = 0.0066
     window_s: float = 10.0
-    thermal: float = 0.0001
-    level: float = 0.0005
-    floor: float = 0.0014
+    thermal: float = 2.3e-05
+    level: float = 0.00015
+    floor: float = 0.00086
     """The error of SOC that no voltage reveals: that of the scale on which the model was made."""
 
 
 FITTED = Doubts()
 GENERIC = replace(
     FITTED,
-    capacity=0.1,
+    capacity=0.08,
     resistance=1.5,
     resistance_each=0.7,
     resistance_drift=0.3,
-    curve=1.0,
-    level=0.003,
+    curve=0.3,
+    curve_v=0.003,
+    level=0.002,
     resistance_slow=0.7,
     past_share=0.5,
-    curve_soc=0.02,
-    fine_soc=0.005,
+    curve_soc=0.05,
+    hysteresis=0.3,
+    past_hysteresis=0.3,
+    gap=0.6,
     floor=0.01,
 )
 
@@ -223,9 +224,9 @@ def cell_record(model: CellModel, doubt: Doubts, initial_soc: float | None) -> N
     # A fit to noise-free data says nothing of the sensor that reads the pack.
     middle_v, usual_v = model.ocv_v[GRID // 2], np.median(model.error_v)
     error_v = usual_v * (model.error_v / usual_v) ** doubt.evenness
-    table[:, CURVE_SIGMA] = np.hypot(np.hypot(doubt.curve * error_v, doubt.curve_soc * slope_v), doubt.curve_v * middle_v)
+    taper = np.interp(SOC_GRID, [0.75, 1.0], [1.0, 0.1]) if model.generic else 1.0
+    table[:, CURVE_SIGMA] = np.hypot(np.hypot(doubt.curve * error_v, doubt.curve_soc * taper * slope_v), doubt.curve_v * middle_v)
     table[:, FINE_SIGMA] = np.hypot(np.hypot(doubt.fine * error_v, doubt.fine_soc * slope_v), doubt.fine_v * middle_v)
-    table[:, PER_KELVIN] = getattr(model, 'ocv_v_per_k', 0.0)
     table[:, OHM:] = model.resistance_ohm.T
     for name in ("tau_s", "activation_k", "capacity_ah", "hysteresis_rate"):
         cell[name] = getattr(model, name)
