@@ -1,6 +1,6 @@
 """What is typical of each chemistry, and telling which one a cell is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,12 +16,14 @@ class Chemistry:
     max_voltage_v: float
     hysteresis_v: float
     activation_k: float
+    saturates: bool = False
+    """Slow polarisation grows far less than the current does, so gentle tests overstate it under load."""
 
 
 CHEMISTRIES = {
     "nmc": Chemistry(3.7, 2.5, 4.25, 0.005, 2500.0),
     "nca": Chemistry(3.7, 2.5, 4.25, 0.005, 2500.0),
-    "lfp": Chemistry(3.3, 2.0, 3.7, 0.015, 2500.0),
+    "lfp": Chemistry(3.3, 2.0, 3.7, 0.015, 2500.0, saturates=True),
     "lto": Chemistry(2.3, 1.5, 2.85, 0.003, 2500.0),
     "lead-acid": Chemistry(2.03, 1.7, 2.5, 0.003, 1500.0),
 }
@@ -38,9 +40,13 @@ def typical(chemistry: str, middle_v: float) -> Chemistry:
     if chemistry == OTHER:
         return Chemistry(middle_v, 0.7 * middle_v, 1.15 * middle_v, 0.001 * middle_v, 2500.0)
     one, count = CHEMISTRIES[chemistry], cells_in_block(chemistry, middle_v)
-    volts = (one.nominal_v, one.min_voltage_v, one.max_voltage_v, one.hysteresis_v)
-    nominal_v, min_voltage_v, max_voltage_v, hysteresis_v = (round(count * v, 4) for v in volts)
-    return Chemistry(nominal_v, min_voltage_v, max_voltage_v, hysteresis_v, one.activation_k)
+    return replace(
+        one,
+        nominal_v=count * one.nominal_v,
+        min_voltage_v=round(count * one.min_voltage_v, 3),
+        max_voltage_v=round(count * one.max_voltage_v, 3),
+        hysteresis_v=count * one.hysteresis_v,
+    )
 
 
 def recognise(voltage_v: Floats) -> str:

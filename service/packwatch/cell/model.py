@@ -65,6 +65,12 @@ class CellModel:
         tables = zip(self.resistance_ohm, self.activation_k, strict=True)
         return np.array([np.interp(soc, SOC_GRID, table) * np.exp(k * cold) for table, k in tables])
 
+    def open_circuit_at(self, soc: Floats | float, h: Floats | float = 0.0) -> Floats:
+        """The rested voltage. `h` is -1 on the discharge branch and +1 on the charge branch."""
+        return np.asarray(
+            np.interp(soc, SOC_GRID, self.ocv_v) + h * np.interp(soc, SOC_GRID, self.hysteresis_v)
+        )
+
     def scaled_to(self, capacity_ah: float) -> Self:
         """The same cell with more or less electrode: resistance falls as capacity grows."""
         factor = self.capacity_ah / capacity_ah

@@ -1,6 +1,5 @@
 """Reading a model file. docs/model.md describes the format."""
 
-import math
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -99,7 +98,7 @@ class _Table:
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+    return type(value) in (int, float) and abs(value) < 1e100
 
 
 def read_model(path: Path) -> CellModel:
@@ -114,6 +113,11 @@ def read_model(path: Path) -> CellModel:
         top.refuse("chemistry", f"{kind!r} is not known. {suggest(kind, chemistry.NAMES)}")
     usual = chemistry.typical(kind, middle_v)
     resistance_ohm, tau_s, activation_k = _resistances(top, usual.activation_k)
+    capacity_ah = top.number("capacity_ah", 1e-6, 1e6)
+    for row, drop_v in enumerate(np.median(resistance_ohm, axis=1) * capacity_ah):
+        if drop_v > 2 * middle_v:
+            key = f"rc[tau_s = {tau_s[row - 1]:g}].resistance_ohm" if row else "r0.resistance_ohm"
+            top.refuse(key, f"would drop {drop_v:.3g} V at 1C. Give ohms, not milliohms, and capacity in Ah.")
     if not isinstance(generic := top.take("generic", False), bool):
         top.refuse("generic", f"must be true or false, not {generic!r}.")
     return CellModel(
@@ -122,7 +126,7 @@ def read_model(path: Path) -> CellModel:
         credit=top.text("credit", ""),
         chemistry=kind,
         generic=generic,
-        capacity_ah=top.number("capacity_ah", 1e-6, 1e6),
+        capacity_ah=capacity_ah,
         min_voltage_v=top.number("min_voltage_v", 0.0, middle_v, usual.min_voltage_v),
         max_voltage_v=top.number("max_voltage_v", middle_v, 2 * middle_v, usual.max_voltage_v),
         charge_efficiency=top.number("charge_efficiency", 0.5, 1.0, 1.0),

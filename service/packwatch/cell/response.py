@@ -3,7 +3,7 @@
 import numpy as np
 
 from packwatch.arrays import Floats, Ints
-from packwatch.cell.model import SOC_GRID, CellModel
+from packwatch.cell.model import CellModel
 from packwatch.jit import kernel
 
 
@@ -57,5 +57,4 @@ def terminal_voltage(
     h = hysteresis_state(current_a * step_s / (3600 * model.capacity_ah), model.hysteresis_rate, start_h)
     ohmic_v, *settled_v = model.resistance_at(soc, temperature_c) * current_a
     branches_v = sum(lagged(step_s / tau, v, 0.0) for tau, v in zip(model.tau_s, settled_v, strict=True))
-    open_circuit_v = np.interp(soc, SOC_GRID, model.ocv_v) + h * np.interp(soc, SOC_GRID, model.hysteresis_v)
-    return np.asarray(open_circuit_v + ohmic_v + branches_v)
+    return np.asarray(model.open_circuit_at(soc, h) + ohmic_v + branches_v)

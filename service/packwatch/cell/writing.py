@@ -44,7 +44,7 @@ def model_text(model: CellModel, ocv_form: str = "table", comments: Sequence[str
         if table_ohm.any():
             lines += ["", "[[rc]]", f"tau_s = {_rounded(model.tau_s[row - 1], 4)}"] if row else ["", "[r0]"]
             lines.append(f"activation_k = {model.activation_k[row]:.0f}")
-            lines.append(_points("resistance_ohm", table_ohm, 0.005 * np.median(table_ohm[table_ohm > 0]), 4))
+            lines.append(_points("resistance_ohm", table_ohm, 0.01 * np.median(table_ohm[table_ohm > 0]), 4))
     lines += ["", "[fit]", _points("error_v", model.error_v, 0.05 * model.error_v.min(), 3)]
     if zero_state := model.fitted_zero_state:
         lines += [
@@ -79,7 +79,7 @@ def _rounded(value: float, digits: int = 6) -> float:
 
 def _ocv(key: str, volts: Floats, form: str) -> str:
     if form == "table":
-        return _points(key, volts, 3e-5 * np.median(volts), 6)
+        return _points(key, volts, 5e-5 * np.median(volts), 6)
     return _listed(f"{key}.{form}", [str(_rounded(value, 12)) for value in _coefficients(volts, form)])
 
 

@@ -6,12 +6,13 @@ from typing import Literal
 
 import numpy as np
 
-from packwatch.arrays import Floats, Ints
+from packwatch.arrays import Bools, Floats, Ints
 from packwatch.cell.fitting.labtest import LabTest, runs
 from packwatch.cell.fitting.pulses import step_resistance
 from packwatch.cell.fitting.slow import Branch
 from packwatch.cell.model import CellModel
 from packwatch.cell.response import lagged, terminal_voltage
+from packwatch.errors import InputError
 
 Basis = Literal["given", "full", "later full charge", "fitted"]
 
@@ -25,6 +26,11 @@ class Placed:
     soc: Floats
     basis: Basis
     """How the starting SOC is known. A "fitted" one is a first guess, which the fit refines."""
+
+    @property
+    def inside(self) -> Bools:
+        """The rows that lie on the model's SOC scale."""
+        return (self.soc > -0.002) & (self.soc < 1.02)
 
     @property
     def start_h(self) -> float:
@@ -58,7 +64,13 @@ def place(test: LabTest, curve: Branch, capacity_ah: float, efficiency: float, s
     soc = start + counted
     for row in full_rows:
         soc[row:] += 1.0 - soc[row]
-    return Placed(test, soc, basis)
+    placed = Placed(test, soc, basis)
+    if np.abs(moved[placed.inside]).sum() < 0.3 * np.abs(moved).sum():
+        raise InputError(
+            f"{test.name}: from a start at SOC {start:.2f} it runs between {soc.min():.2f} and {soc.max():.2f}, "
+            "mostly off the scale. Check --start-soc, --capacity-ah and --current-positive."
+        )
+    return placed
 
 
 def full_charges(test: LabTest, curve: Branch, capacity_ah: float) -> Ints:

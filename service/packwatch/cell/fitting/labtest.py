@@ -7,10 +7,13 @@ import numpy as np
 
 from packwatch.arrays import Bools, Floats, Ints
 from packwatch.cell.model import REFERENCE_C
+from packwatch.cell.response import lagged
 from packwatch.errors import InputError
 from packwatch.sources.tables import Table
 
 LEAST_ROWS = 10
+DISTINCT_C = 7.0
+"""Tests this far apart in temperature show how each resistance depends on it."""
 LONG_REST_S = 540.0
 """A rest this long gives a rested voltage. Ten minutes is a common setting, and must count."""
 
@@ -52,6 +55,20 @@ class LabTest:
     def typical_c(self) -> float:
         """The mean temperature while charge moves."""
         return float(np.average(self.temperature_c, weights=np.abs(self.current_a) * self.step_s))
+
+
+def spans_temperatures(tests: list[LabTest]) -> bool:
+    return bool(tests and np.ptp([test.typical_c for test in tests]) >= DISTINCT_C)
+
+
+def gentle(tests: list[LabTest], capacity_ah: float) -> bool:
+    """Whether most of the charge moves while the current, averaged over minutes, is under C/4."""
+    moved = heavy = 0.0
+    for test in tests:
+        charge = np.abs(test.current_a) * test.step_s
+        sustained_a = np.abs(lagged(test.step_s / 200.0, test.current_a, 0.0))
+        moved, heavy = moved + charge.sum(), heavy + charge[sustained_a > capacity_ah / 4].sum()
+    return heavy < moved / 2
 
 
 def runs(chosen: Bools) -> Ints:

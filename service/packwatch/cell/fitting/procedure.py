@@ -11,8 +11,10 @@ from packwatch.cell import chemistry as chemistries
 from packwatch.cell.curves import middle_and_half_gap
 from packwatch.cell.fitting import pulses, slow
 from packwatch.cell.fitting.anchoring import Placed, charge_efficiency, place
-from packwatch.cell.fitting.joint import JointFit, Sample, local_rms, sample, spans_temperatures
-from packwatch.cell.fitting.labtest import LabTest
+from packwatch.cell.fitting.joint import JointFit
+from packwatch.cell.fitting.sampling import Sample, local_rms, sample
+from packwatch.cell.fitting.shape import USUAL_HYSTERESIS_RATE, USUAL_TAU_S
+from packwatch.cell.fitting.labtest import LabTest, spans_temperatures
 from packwatch.cell.fitting.points import RestedPoints
 from packwatch.cell.model import BRANCHES, GRID, REFERENCE_C, SOC_GRID, CellModel, coldness
 from packwatch.cell.zero_state import ZeroStateModel, fit_zero_state
@@ -76,9 +78,9 @@ def fit_model(
         max_voltage_v=max(usual.max_voltage_v, round(1.012 * float(loop.main.voltage_v[0]), 2)),
         ocv_v=ocv_v,
         hysteresis_v=hysteresis_v,
-        hysteresis_rate=30.0,
+        hysteresis_rate=USUAL_HYSTERESIS_RATE,
         resistance_ohm=np.zeros((1 + BRANCHES, GRID)),
-        tau_s=np.array([4.0, 40.0, 400.0]),
+        tau_s=USUAL_TAU_S,
         activation_k=np.full(1 + BRANCHES, usual.activation_k),
         charge_efficiency=efficiency,
         error_v=np.full(GRID, 0.003 * usual.nominal_v),
@@ -215,14 +217,14 @@ def _with_errors(model: CellModel, samples: list[Sample], errors_v: list[Floats]
     soc = np.concatenate([s.placed.soc[s.rows] for s in samples])
     weight = np.concatenate([s.weight for s in samples])
     found_v = local_rms(soc, np.concatenate(errors_v), weight, SOC_GRID)
+    ahead_v, behind_v = (model.open_circuit_at(SOC_GRID + offset) for offset in (0.015, -0.015))
+    slope_v = (ahead_v - behind_v) / 0.03
     # Where no test went, the curve is the slow test's alone, which is good to a point or two of SOC.
-    untested = np.maximum(np.maximum(soc.min() - SOC_GRID, SOC_GRID - soc.max()), 0.0)
-    misplaced_v = (
-        np.interp(SOC_GRID + 0.015, SOC_GRID, model.ocv_v)
-        - np.interp(SOC_GRID - 0.015, SOC_GRID, model.ocv_v)
-    ) / 2
-    untested_v = np.minimum(untested / 0.05, 1.0) * np.hypot(misplaced_v, model.error_v)
-    error_v = np.sqrt(found_v**2 + untested_v**2 + (5e-4 * np.median(model.ocv_v)) ** 2)
+    untested = np.clip(np.maximum(soc.min() - SOC_GRID, SOC_GRID - soc.max()) / 0.05, 0.0, 1.0)
+    untested_v = untested * np.hypot(0.015 * slope_v, model.error_v)
+    # A lone test cannot be held out, so it shows nothing of the scatter from one test to the next.
+    scatter_v = 0.004 * slope_v * (len(samples) == 1)
+    error_v = np.sqrt(found_v**2 + untested_v**2 + scatter_v**2 + (5e-4 * np.median(model.ocv_v)) ** 2)
     return replace(model, error_v=error_v, fitted_zero_state=_zero_state(model, samples, soc, weight))
 
 

@@ -22,7 +22,13 @@ _SPLITS = [_RESISTANCES, _RESISTANCES + len(CORRECTION_KNOTS)]
 _TYPICAL_SHARES = np.array([1.0, 0.3, 0.4, 0.4])
 """R0 and the branches of an ordinary cell, over the resistance that a current step shows."""
 
-K = dict(r_step=0.25, r_level=3.0, c_step=1.5e-3, c_bend=5e-4, c_level=0.03, m_level=1.0, m_step=0.3)
+
+# Standard deviations of the priors. Of each resistance: its mean about the typical share, and the
+# change from knot to knot as a share of its size. A slow branch is held more, as it mimics the OCV.
+_LEVEL, _STEP = np.array([2.0, 1.0, 0.4, 0.2]), np.array([0.2, 0.2, 0.12, 0.06])
+_STIFF_LEVEL, _STIFF_STEP = np.array([2.0, 0.15, 0.08, 0.05]), np.array([0.2, 0.1, 0.03, 0.015])
+# Of the correction, as shares of the cell's voltage: its size, its slope and its bend at each knot.
+_CORRECTION = (0.03, 1e-3, 3e-4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,24 +71,26 @@ def columns(resistances: list[Floats], soc: Floats, signed_gap_v: Floats) -> Flo
     return np.hstack([*resistances, shares(CORRECTION_KNOTS, soc), hysteresis])
 
 
-def priors(step_ohm: float, middle_v: float, gap_measured: bool, earlier: Tables | None) -> Rows:
-    """A resistance may change by a share of its own size, which is taken from an earlier pass."""
+def priors(step_ohm: float, middle_v: float, gap_measured: bool, stiff: bool, earlier: Tables | None) -> Rows:
+    """All are looser near empty, where a cell changes fast. A resistance's size is from an earlier pass."""
+    levels, steps = (_STIFF_LEVEL, _STIFF_STEP) if stiff else (_LEVEL, _STEP)
+    near_empty = np.interp(RESISTANCE_KNOTS, [0.1, 0.3], [1.0, 0.0])
     blocks = []
     for row, share in enumerate(_TYPICAL_SHARES):
-        size_ohm = np.full(len(RESISTANCE_KNOTS), step_ohm)
-        if earlier:
-            size_ohm = 0.3 * step_ohm + earlier.resistance_ohm[row]
-        size_ohm = size_ohm * np.interp(RESISTANCE_KNOTS, [0.1, 0.3], [3.0, 1.0])
-        step_sigma = K["r_step"] * (size_ohm[1:] + size_ohm[:-1]) / 2
-        level_sigma = K["r_level"] * np.sqrt(len(size_ohm)) * size_ohm
-        blocks.append(_level_and_smooth(share * step_ohm, level_sigma, [step_sigma]))
-    knees = np.interp(CORRECTION_KNOTS, [0.05, 0.2, 0.9, 1.0], [5.0, 1.0, 1.0, 5.0]) * middle_v
-    blocks.append(
-        _level_and_smooth(0.0, K["c_level"] * knees, [K["c_step"] * knees[1:], K["c_bend"] * knees[1:-1]])
-    )
+        size_ohm = 0.3 * step_ohm + (earlier.resistance_ohm[row] if earlier else share * step_ohm)
+        step_sigma = size_ohm * (steps[row] + 0.4 * near_empty)
+        level_sigma = levels[row] * step_ohm * (1 + 9 * near_empty) * np.sqrt(len(near_empty))
+        blocks.append(
+            _level_and_smooth(share * step_ohm, level_sigma, [(step_sigma[1:] + step_sigma[:-1]) / 2])
+        )
+
+    knees = np.interp(CORRECTION_KNOTS, [0.05, 0.2, 0.9, 1.0], [5.0, 1.0, 1.0, 5.0])
+    size_v, slope_v, bend_v = np.outer(_CORRECTION, knees * middle_v)
+    blocks.append(_level_and_smooth(0.0, size_v, [slope_v[1:], bend_v[1:-1]]))
+
     ones = np.ones(len(HYSTERESIS_KNOTS))
-    level, sigma = (0.5, K["m_level"]) if gap_measured else (1.0, 0.1)
-    blocks.append(_level_and_smooth(level, sigma * ones, [K["m_step"] * ones[1:]]))
+    level, sigma = (0.5, 1.0) if gap_measured else (1.0, 0.1)
+    blocks.append(_level_and_smooth(level, sigma * ones, [0.3 * ones[1:]]))
     return Rows(block_diag(*(b.columns for b in blocks)), np.concatenate([b.target for b in blocks]))
 
 
@@ -96,11 +104,10 @@ def _level_and_smooth(level: float, level_sigma: Floats, difference_sigmas: list
 
 def solve(blocks: list[Rows], step_ohm: float, middle_v: float) -> Floats:
     """Least squares in which R0 is positive, and no branch and no hysteresis is negative."""
-    normal = sum(block.columns.T @ block.columns for block in blocks)
-    moment = sum(block.columns.T @ block.target for block in blocks)
-    assert isinstance(normal, np.ndarray)
+    normal = np.sum([block.columns.T @ block.columns for block in blocks], axis=0)
+    moment = np.sum([block.columns.T @ block.target for block in blocks], axis=0)
     lowest = np.zeros(len(normal))
-    lowest[: len(RESISTANCE_KNOTS)] = 0.25 * step_ohm
+    lowest[: len(RESISTANCE_KNOTS)] = 0.5 * step_ohm
     lowest[slice(*_SPLITS)] = -0.2 * middle_v
     scale = np.sqrt(np.diag(normal))
     root = cholesky(normal / np.outer(scale, scale) + 1e-12 * np.eye(len(normal)))

@@ -4,8 +4,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from packwatch.arrays import Floats
 from packwatch.cell.fitting.anchoring import Placed
-from packwatch.cell.fitting.joint import spans_temperatures
+from packwatch.cell.fitting.labtest import gentle, spans_temperatures
 from packwatch.cell.fitting.procedure import Fit
 from packwatch.cell.fitting.pulses import pulse_table
 from packwatch.cell.fitting.slow import Branch
@@ -48,7 +49,7 @@ def summary(fit: Fit) -> list[str]:
     return lines
 
 
-def _errors(error_v: np.ndarray) -> tuple[str, str]:
+def _errors(error_v: Floats) -> tuple[str, str]:
     return f"{1e3 * np.sqrt(np.mean(error_v**2)):.1f}", f"{1e3 * np.abs(error_v).max():.0f}"
 
 
@@ -57,7 +58,7 @@ def _slow_row(model: CellModel, branch: Branch) -> tuple[str, ...]:
     ends = 1 - branch.depth_ah[[0, -1]] / model.capacity_ah
     soc = np.linspace(*np.clip(ends + np.array([-0.05, 0.05]), 0.0, 1.0), 200)
     drop_v = branch.current_a * model.resistance_at(soc, branch.temperature_c).sum(axis=0)
-    modelled_v = np.interp(soc, SOC_GRID, model.ocv_v + branch.sign * model.hysteresis_v) + drop_v
+    modelled_v = model.open_circuit_at(soc, branch.sign) + drop_v
     kind = "charge" if branch.sign > 0 else "discharge"
     role = f"C/{model.capacity_ah / abs(branch.current_a):.2g} {kind}" if branch.current_a else "OCV points"
     span = "{:z.2f} to {:z.2f}".format(*ends[:: -branch.sign])
@@ -134,6 +135,11 @@ def _dynamic_caveats(fit: Fit) -> Iterator[str]:
         )
     if all(test.current_a.max() < 0.05 * model.capacity_ah for test in tests):
         yield "No dynamic test charges the cell, so the resistances are those of discharge."
+    if model.chemistry == "lfp" and gentle(tests, model.capacity_ah):
+        yield (
+            "The dynamic tests are mostly under C/4, where LFP's slow polarisation is no guide to that under "
+            "load, so the branches were held near typical values. Add a test with a heavier mean load."
+        )
     for placed in fit.tests:
         if placed.basis == "fitted" and model.chemistry == "lfp":
             yield f"{placed.test.name} does not start full, and LFP's voltage says little of SOC. See --start-soc."
