@@ -3,20 +3,19 @@
 Ordinary cells share one covariance and gain. A cell for which that gain would be wrong carries on
 with a copy of its own until the two agree again: one that is far from the string's SOC or
 resistance, was read under another load, was missed or replaced, or has just done something unforeseen.
+
+The arrays `lines` and `gains` have an element for each cell, and last the usual or shared one.
 """
 
 import math
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from packwatch.arrays import Floats
-from packwatch.cell.model import CellModel
 from packwatch.estimators import deviation_gain as kalman
 from packwatch.estimators.deviation_gain import (
     CURVE_ERROR,
     LAG_ERROR,
-    LEAK,
     OFFSET,
     POLARISATION,
     R0,
@@ -24,32 +23,31 @@ from packwatch.estimators.deviation_gain import (
     STATES,
     SWING,
 )
-from packwatch.estimators.deviation_window import (
-    PRODUCT,
-    REGRESSORS,
-    SQUARE,
-    SUM,
-    clear_regressors,
-    load_of,
-    robust_centre,
-)
-from packwatch.estimators.learned_curve import look_up, new_curve, slope_at, slope_doubt, soc_reading
-from packwatch.jit import inline, kernel
+from packwatch.estimators.deviation_window import robust_centre
+from packwatch.estimators.learned_curve import look_up, slope_at, slope_doubt, soc_reading
+from packwatch.estimators.string_state import Record
+from packwatch.jit import helper, inline
 
 # The largest deviations for which the shared gain is right.
 _ORDINARY_SOC = 0.02
 _ORDINARY_RESISTANCE = 0.2
 _ORDINARY_SWING = 0.02
-_SURPRISE_SIGMAS = 5.0
-_BLEED_PER_DAY = 0.25
+_TANGENT_SOC = 0.01
+_SURPRISE = 4.0**2
+_JUMP_V = 0.01
+_BLEED_PER_HOUR = 0.01
+_SILENT_DAYS = 900 / kalman.DAY_S
 
 CELL = np.dtype(
     [
         ("x", np.float64, STATES),
-        ("rest_v", np.float64),  # its expected deviation with no load
+        ("rest_v", np.float64),  # the deviation that its SOC and its sensor's offset explain
+        ("misfit_v", np.float64),  # how far it has lately been from what was expected
         ("bled_s", np.float64),
+        ("silent_days", np.float64),
         ("seen", np.bool_),
         ("apart", np.bool_),  # it has a gain of its own
+        ("startled", np.bool_),  # its last slope was a surprise
     ],
     align=True,
 )
@@ -59,16 +57,19 @@ PACK = np.dtype(
         (name, np.float64)
         for name in (
             "soc",  # of the string, in the middle of the window
-            "blur",  # how far from that the cells' surfaces may really be
+            "travelled",  # the counted change of SOC, unless it may all be the sensor's offset
+            "blur",  # how far from `soc` the string may really be
+            "lead",  # how far a load may have put the particles' surfaces from there
+            "windows_alike",  # over how many windows a moving string repeats one error
             "recent_load_v",
             "hysteresis_v",
             "least_step_v",  # the spread of the ohmic drop that counts as a change of load
-            "scan_error",  # the variance of the string's prediction, over the readings that rest on it
+            "scan_error",  # the variance of the string's prediction, where readings rest on it
             "noise",  # the variance of one reading
             "roughness",  # how much noisier the levels have been than expected, at least 1
-            "seen",
+            "live",  # how many cells have been read lately
             "windows",
-            "mean_rest_v",
+            "mean_level_v",
             "mean_r0",
             "mean_polarisation",
         )
@@ -77,282 +78,222 @@ PACK = np.dtype(
 )
 
 
-class DeviationFilter(NamedTuple):
-    """All of the filter's memory. Arrays of one record stand for records."""
-
-    pack: Any
-    step: Any
-    curve: Any
-    cells: Any
-    gains: Any
-    """One for each cell, and last the shared one."""
-    sums: Floats
-    regressors: Any
-    """Each cell's over incomplete rows, then the average of those, and last all cells' over full rows."""
-    innovations: Floats
-    weights: Floats
-
-
-def new_filter(model: CellModel, cells: int) -> DeviationFilter:
-    pack, step, gains = np.zeros(1, PACK), np.zeros(1, kalman.STEP), np.zeros(cells + 1, kalman.GAIN)
-    step["cell_scale"] = cell_scale = max(model.max_voltage_v / 4.25, 1.0)
-    pack["noise"], pack["roughness"] = (2e-3 * cell_scale) ** 2, 1.0
-    gains["covariance"] = kalman.prior_covariance(cell_scale)
-    sums, regressors = np.zeros((3, cells)), np.zeros(cells + 2, REGRESSORS)
-    return DeviationFilter(
-        pack, step, new_curve(model), np.zeros(cells, CELL), gains, sums, regressors, *np.zeros((2, cells))
-    )
-
-
-@kernel
-def correct_cells(deviations: DeviationFilter) -> None:
-    """Take in the window's sums and empty them. `pack`, `step` and `curve` already describe the window."""
-    pack, step, curve = deviations.pack[0], deviations.step[0], deviations.curve[0]
-    cells, gains, sums, regressors = deviations[3:7]
-    innovations, weights = deviations.innovations, deviations.weights
-    _measure_noise(pack, sums, regressors)
-    _predict(pack, step, cells, gains, regressors)
-    _correct_by_slope(pack, cells, gains, sums, regressors, innovations, weights)
-    _correct_by_level(pack, step, curve, cells, gains, sums, regressors, innovations, weights)
-    _recentre(pack, cells, innovations, weights)
-    pack.windows += 1
-    sums[:] = 0.0
-    for index in range(len(regressors)):
-        clear_regressors(regressors[index])
-
-
-@kernel
-def _measure_noise(pack: Any, sums: Floats, regressors: Any) -> None:
-    """Pool what the cells' lines leave unexplained, and average the loads that they were read under."""
-    full, average = regressors[-1], regressors[-2]
-    unexplained = freedom = read = 0.0
-    for index in range(sums.shape[1]):
-        own = regressors[index]
-        count, drop_v, _, excitation, _ = load_of(full, own)
-        if count > 0:
-            read += 1
-            average.count += own.count
-            average.drop += own.drop
-            average.drop_drop += own.drop_drop
-            average.polarisation += own.polarisation
-            average.drop_polarisation += own.drop_polarisation
-        if count > 2:
-            along = sums[PRODUCT, index] - drop_v * sums[SUM, index]
-            unexplained += max(
-                sums[SQUARE, index] - sums[SUM, index] ** 2 / count - along**2 / excitation, 0.0
-            )
-            freedom += count - 2
-    each = 1 / max(read, 1.0)
-    average.count *= each
-    average.drop *= each
-    average.drop_drop *= each
-    average.polarisation *= each
-    average.drop_polarisation *= each
-    pack.noise = max((unexplained + 20 * pack.noise) / (freedom + 20), 1e-8)
-
-
 @inline
-def _set_apart(cell: Any, own: Any, shared: Any) -> None:
+def _set_apart(cell: Record, own: Record, shared: Record) -> None:
     if not cell.apart:
         kalman.copy_gain(shared, own)
         cell.apart = True
 
 
-@kernel
-def _predict(pack: Any, step: Any, cells: Any, gains: Any, regressors: Any) -> None:
+@inline
+def _rest_deviation(cell: Record, curve: Record, soc: float, typical_v: float) -> float:
+    rest_v: float = look_up(curve.voltage_v, soc + cell.x[SOC]) - typical_v + cell.x[OFFSET]
+    return rest_v
+
+
+@helper
+def predict(pack: Record, step: Record, curve: Record, cells: Record, gains: Record, lines: Record) -> None:
     """Move every cell on to this window, and settle which of them can share the gain in it."""
-    shared, full = gains[-1], regressors[-1]
-    usual_count, usual_drop_v, _, usual_excitation, _ = load_of(full, regressors[-2])
-    noise_v = math.sqrt(pack.noise)
-    pack.seen = 0
+    shared, usual = gains[len(cells)], lines[len(cells)]
+    # Where the string now seems to have been in the last window.
+    before = pack.soc - pack.travelled
+    typical_v, slope_v = look_up(curve.voltage_v, before), slope_at(curve, before, _TANGENT_SOC)
+    if pack.windows == 0:
+        shared.slope_v = slope_v
+    drop_leeway_v = 0.25 * abs(usual.drop_v) + math.sqrt(pack.noise)
+    live = 0
     for index in range(len(cells)):
-        cell, own = cells[index], gains[index]
+        cell, own, line = cells[index], gains[index], lines[index]
         x = cell.x
-        kalman.predict_cell(x, step)
-        ordinary = abs(x[SOC]) < _ORDINARY_SOC and abs(x[R0]) < _ORDINARY_RESISTANCE and cell.bled_s == 0
-        count = full.count
-        if regressors[-2].count > 0:
-            count, drop_v, _, excitation, _ = load_of(full, regressors[index])
-            ordinary &= abs(count - usual_count) < 0.25 * usual_count
-            ordinary &= abs(drop_v - usual_drop_v) < 0.25 * abs(usual_drop_v) + noise_v
-            ordinary &= abs(excitation - usual_excitation) < 0.25 * usual_excitation + pack.noise
+        soc = before + x[SOC]
+        kalman.predict_cell(x, step, _rest_deviation(cell, curve, before, typical_v) - cell.rest_v)
+        ordinary = (abs(x[SOC]) < _ORDINARY_SOC) & (abs(x[R0]) < _ORDINARY_RESISTANCE) & (cell.bled_s == 0)
+        ordinary &= abs(line.count - usual.count) < 0.25 * usual.count
+        ordinary &= abs(line.drop_v - usual.drop_v) < drop_leeway_v
+        ordinary &= abs(line.excitation - usual.excitation) < 0.25 * usual.excitation + pack.noise
         if not ordinary:
             _set_apart(cell, own, shared)
         elif cell.apart and kalman.alike(own, shared):
             cell.apart = False
         if cell.apart and cell.seen:
-            kalman.predict_gain(own, step, x[SWING], max(abs(x[R0]), _ORDINARY_RESISTANCE))
-            # A bleed's current is not known. Its errors add up, so each window gets an hour's share.
-            own.covariance[SOC, SOC] += _BLEED_PER_DAY**2 * cell.bled_s / kalman.DAY_S / 24
+            resistance = max(abs(x[R0]), _ORDINARY_RESISTANCE)
+            kalman.predict_gain(own, step, slope_at(curve, soc, _TANGENT_SOC), x[SWING], resistance)
+            # A bleed's current is not known. Its errors add up, so each window gets its share of hours'.
+            own.covariance[SOC, SOC] += (2 * _BLEED_PER_HOUR) ** 2 * cell.bled_s / 3600
+            own.slope_v = slope_at(curve, pack.soc + x[SOC], _TANGENT_SOC)
         cell.bled_s = 0.0
-        cell.seen |= count > 0
-        pack.seen += cell.seen
-    kalman.predict_gain(shared, step, _ORDINARY_SWING, _ORDINARY_RESISTANCE)
+        cell.misfit_v *= step.lag_kept
+        cell.silent_days = 0.0 if line.count > 0 else cell.silent_days + step.days
+        cell.seen |= line.count > 0
+        live += cell.seen & (cell.silent_days < _SILENT_DAYS)
+    pack.live = live
+    kalman.predict_gain(shared, step, slope_v, _ORDINARY_SWING, _ORDINARY_RESISTANCE)
 
 
 @inline
-def _common_part(pack: Any, innovations: Floats, weights: Floats, read: float) -> float:
-    """What the cells' innovations have in common, which is the string's error and none of theirs."""
-    return robust_centre(innovations, weights) if 2 * read > pack.seen else 0.0
+def _slope_noise(pack: Record, line: Record, resistance: float) -> float:
+    """A resistance varies with the size and speed of the steps, and the level is not quite steady."""
+    unsteady = line.count * (0.1 * resistance * pack.recent_load_v) ** 2
+    noise: float = (pack.noise + pack.scan_error + unsteady) / line.excitation + (0.2 * resistance) ** 2
+    return noise
 
 
-@inline
-def _slope_noise(pack: Any, excitation: float, resistance: float) -> float:
-    """A resistance is not one number: it varies with the size and speed of the current's steps."""
-    return (pack.noise + pack.scan_error) / excitation + (0.1 * resistance) ** 2  # type: ignore[no-any-return]
-
-
-@kernel
-def _correct_by_slope(
-    pack: Any, cells: Any, gains: Any, sums: Floats, regressors: Any, innovations: Floats, weights: Floats
-) -> None:
-    shared, full = gains[-1], regressors[-1]
-    count, _, _, excitation, follows = load_of(full, regressors[-2])
+@helper
+def correct_by_slope(pack: Record, cells: Record, gains: Record, lines: Record, work: Floats) -> None:
+    """What the cells' innovations have in common is the string's error and none of theirs."""
+    shared, usual, innovations, weights = gains[len(cells)], lines[len(cells)], work[0], work[1]
     # Changes as small as the current sensor's noise would pull every slope towards zero.
-    if excitation <= count * pack.least_step_v**2:
+    if usual.excitation <= usual.count * pack.least_step_v**2:
         return
-    kalman.expect_slope(shared, follows, _slope_noise(pack, excitation, _ORDINARY_RESISTANCE))
+    kalman.expect_slope(shared, usual.follows, _slope_noise(pack, usual, _ORDINARY_RESISTANCE))
     read = 0
     for index in range(len(cells)):
-        x = cells[index].x
-        count, drop_v, _, excitation, follows = load_of(full, regressors[index])
-        slope = (sums[PRODUCT, index] - drop_v * sums[SUM, index]) / excitation
-        innovations[index] = slope - x[R0] - follows * x[POLARISATION]
-        weights[index] = excitation if count > 1 else 0.0
-        read += count > 1
-    common = _common_part(pack, innovations, weights, read)
+        x, line = cells[index].x, lines[index]
+        innovations[index] = line.slope - x[R0] - line.follows * x[POLARISATION]
+        weights[index] = line.excitation if line.count > 1 else 0.0
+        read += line.count > 1
+    common = robust_centre(innovations, weights) if 2 * read > pack.live else 0.0
     for index in range(len(cells)):
-        cell, own, innovation = cells[index], gains[index], innovations[index] - common
-        if weights[index] == 0:
+        cell, own, line, innovation = cells[index], gains[index], lines[index], innovations[index] - common
+        if line.count < 2:
             continue
-        if not cell.apart and innovation**2 < _SURPRISE_SIGMAS**2 * shared.variance:
+        if not cell.apart and innovation**2 < _SURPRISE * shared.variance:
             kalman.correct_cell(cell.x, shared, innovation)
+            cell.startled = False
             continue
         _set_apart(cell, own, shared)
-        _, _, _, excitation, follows = load_of(full, regressors[index])
-        noise = _slope_noise(pack, excitation, max(abs(cell.x[R0]), _ORDINARY_RESISTANCE))
-        kalman.expect_slope(own, follows, noise)
-        if innovation**2 > _SURPRISE_SIGMAS**2 * own.variance:
+        noise = _slope_noise(pack, line, max(abs(cell.x[R0]), _ORDINARY_RESISTANCE))
+        kalman.expect_slope(own, line.follows, noise)
+        # One surprise is passed over. A second says that the resistance has changed.
+        again, cell.startled = cell.startled, innovation**2 > _SURPRISE * own.variance
+        if cell.startled and again:
             own.covariance[R0, R0] += innovation**2
-            kalman.expect_slope(own, follows, noise)
-        kalman.correct_cell(cell.x, own, innovation)
-        kalman.correct_gain(own)
+            kalman.expect_slope(own, line.follows, noise)
+        if again or not cell.startled:
+            kalman.correct_cell(cell.x, own, innovation)
+            kalman.correct_gain(own)
     kalman.correct_gain(shared)
 
 
-@kernel
-def _linearise(gain: Any, pack: Any, step: Any, curve: Any, soc: float, polarisation: float) -> None:
-    """The slope and the doubts for a cell of those deviations. The odder it is, the more they matter."""
-    gain.soc_slope_v = slope_at(curve, pack.soc + soc, 0.01)
-    doubt_v = slope_doubt(curve, pack.soc + soc / 2, pack.blur) * max(abs(soc), 0.75 * _ORDINARY_SOC)
-    gain.curve_doubt_v = math.sqrt(doubt_v**2 + (0.05 * pack.hysteresis_v) ** 2)
-    lag_v = pack.recent_load_v * (0.02 + 0.2 * abs(polarisation) + 0.5 * abs(soc))
-    gain.lag_doubt_v = math.sqrt(lag_v**2 + (1.5e-4 * step.cell_scale) ** 2)
+@helper
+def _level_noise(
+    gain: Record,
+    pack: Record,
+    step: Record,
+    curve: Record,
+    line: Record,
+    soc: float,
+    polarisation: float,
+    misfit_v: float,
+) -> float:
+    """Allow for the model's errors in a cell of those deviations. The odder it is, the more they matter.
+
+    Errors that last go into the covariance, and the variance of the rest is returned. On the move the
+    curve's features come a little early or late, and a filter that read their fine detail would
+    conclude that all cells are alike. As white noise of the same worth, that error leaves only the
+    broad shape to be believed.
+    """
+    reach = max(math.sqrt(soc**2 + min(gain.covariance[SOC, SOC], 0.05**2)), 0.75 * _ORDINARY_SOC)
+    middle = pack.soc + soc / 2
+    curve_doubt = slope_doubt(curve, middle, reach / 2, pack.blur) * reach**2
+    lag_v = pack.recent_load_v * (0.015 + 0.2 * abs(polarisation) + 0.3 * abs(soc))
+    lag_doubt = lag_v**2 + misfit_v**2 + (1.5e-4 * step.cell_scale) ** 2
+    kalman.renew_errors(gain, curve_doubt + (0.05 * pack.hysteresis_v) ** 2, lag_doubt)
+    moving = pack.windows_alike * slope_doubt(curve, middle, reach / 2, pack.blur + pack.lead) * reach**2
+    sensing = (pack.noise + pack.scan_error) / line.count + (0.01 * line.drop_v) ** 2
+    noise: float = moving + pack.roughness * sensing
+    return noise
 
 
-@inline
-def _level_noise(pack: Any, count: float, drop_v: float) -> float:
-    return pack.roughness * ((pack.noise + pack.scan_error) / count + (0.01 * drop_v) ** 2)  # type: ignore[no-any-return]
-
-
-@inline
-def _rest_deviation(x: Any, curve: Any, soc: float, typical_v: float) -> float:
-    return look_up(curve.voltage_v, soc + x[SOC]) - typical_v + x[OFFSET]  # type: ignore[no-any-return]
-
-
-@kernel
-def _correct_by_level(
-    pack: Any,
-    step: Any,
-    curve: Any,
-    cells: Any,
-    gains: Any,
-    sums: Floats,
-    regressors: Any,
-    innovations: Floats,
-    weights: Floats,
+@helper
+def correct_by_level(
+    pack: Record, step: Record, curve: Record, cells: Record, gains: Record, lines: Record, work: Floats
 ) -> None:
-    shared, full = gains[-1], regressors[-1]
-    typical_v = look_up(curve.voltage_v, pack.soc)
-    count, drop_v, polarisation_v, _, _ = load_of(full, regressors[-2])
-    _linearise(shared, pack, step, curve, 0.0, 0.0)
-    kalman.expect_level(shared, drop_v, polarisation_v, _level_noise(pack, count, drop_v))
+    shared, usual, innovations, weights = gains[len(cells)], lines[len(cells)], work[0], work[1]
+    typical_v, shared.slope_v = look_up(curve.voltage_v, pack.soc), slope_at(curve, pack.soc, _TANGENT_SOC)
+    noise = _level_noise(shared, pack, step, curve, usual, 0.0, 0.0, 0.0)
+    kalman.expect_level(shared, shared.slope_v, usual.drop_v, usual.polarisation_v, noise)
     read = 0
     for index in range(len(cells)):
-        cell, gain = cells[index], shared
+        cell, line = cells[index], lines[index]
         x = cell.x
-        if cell.apart:
-            gain = gains[index]
-            _linearise(gain, pack, step, curve, x[SOC], x[POLARISATION])
-        count, drop_v, polarisation_v, _, _ = load_of(full, regressors[index])
-        expected_v = _rest_deviation(x, curve, pack.soc, typical_v) + x[R0] * drop_v
-        expected_v += x[POLARISATION] * polarisation_v
-        expected_v += x[CURVE_ERROR] * gain.curve_doubt_v + x[LAG_ERROR] * gain.lag_doubt_v
-        innovations[index], weights[index] = sums[SUM, index] / max(count, 1.0) - expected_v, count
-        read += count > 0
-    common_v = _common_part(pack, innovations, weights, read)
+        expected_v = _rest_deviation(cell, curve, pack.soc, typical_v) + x[CURVE_ERROR] + x[LAG_ERROR]
+        expected_v += x[R0] * line.drop_v + x[POLARISATION] * line.polarisation_v
+        innovations[index], weights[index] = line.level_v - expected_v, line.count
+        read += line.count > 0
+    common_v = robust_centre(innovations, weights) if 2 * read > pack.live else 0.0
 
-    surprise = rest_v = r0 = polarisation = 0.0
+    surprise, leap_v = 0.0, _leap(shared)
     for index in range(len(cells)):
-        cell, innovation_v = cells[index], innovations[index] - common_v
-        x = cell.x
-        if weights[index] > 0:
-            foreseen = innovation_v**2 / shared.variance
-            jump = abs(shared.cross[SOC] * innovation_v) > _ORDINARY_SOC * shared.variance
-            if cell.apart or jump or foreseen > _SURPRISE_SIGMAS**2:
-                _set_apart(cell, gains[index], shared)
-                load = load_of(full, regressors[index])
-                foreseen = _correct_apart(pack, step, curve, cell, gains[index], load, innovation_v)
-            else:
-                kalman.correct_cell(x, shared, innovation_v)
-            surprise += min(foreseen, 4.0)
-        cell.rest_v = _rest_deviation(x, curve, pack.soc, typical_v)
-        rest_v, r0, polarisation = rest_v + cell.rest_v, r0 + x[R0], polarisation + x[POLARISATION]
+        cell, line, innovation_v = cells[index], lines[index], innovations[index] - common_v
+        if line.count == 0:
+            continue
+        if cell.apart or abs(innovation_v) > leap_v:
+            _set_apart(cell, gains[index], shared)
+            surprise += min(_correct_apart(pack, step, curve, cell, gains[index], line, innovation_v), 4.0)
+        else:
+            kalman.correct_cell(cell.x, shared, innovation_v)
+            surprise += min(innovation_v**2 / shared.variance, 4.0)
     kalman.correct_gain(shared)
     pack.roughness = min(max(pack.roughness * (0.75 + 0.25 * surprise / max(read, 1)), 1.0), 1e4)
-    each = 1 / len(cells)
-    pack.mean_rest_v, pack.mean_r0, pack.mean_polarisation = rest_v * each, r0 * each, polarisation * each
 
 
-@kernel
+@inline
+def _leap(gain: Record) -> float:
+    """The innovation that would be a surprise, or would move the SOC too far for a tangent."""
+    far_v = _ORDINARY_SOC * gain.variance / max(abs(gain.cross[SOC]), 1e-30)
+    leap_v: float = min(math.sqrt(_SURPRISE * gain.variance), far_v)
+    return leap_v
+
+
+@helper
 def _correct_apart(
-    pack: Any, step: Any, curve: Any, cell: Any, gain: Any, load: tuple[float, ...], innovation_v: float
+    pack: Record, step: Record, curve: Record, cell: Record, gain: Record, line: Record, innovation_v: float
 ) -> float:
     """Correct a cell by its own gain. Returns the squared innovation over its expected variance."""
     x = cell.x
-    count, drop_v, polarisation_v, _, _ = load
-    noise = _level_noise(pack, count, drop_v)
-    _linearise(gain, pack, step, curve, x[SOC], x[POLARISATION])
-    kalman.expect_level(gain, drop_v, polarisation_v, noise)
-    foreseen: float = innovation_v**2 / gain.variance
-    surprised = foreseen > _SURPRISE_SIGMAS**2
-    if surprised or abs(gain.cross[SOC] * innovation_v) > _ORDINARY_SOC * gain.variance:
-        # Over a long way the tangent misleads: take the chord to the SOC that would explain the voltage.
-        soc = pack.soc + x[SOC]
+    soc = pack.soc + x[SOC]
+    slope_v = slope_at(curve, soc, _TANGENT_SOC)
+    noise = _level_noise(gain, pack, step, curve, line, x[SOC], x[POLARISATION], cell.misfit_v)
+    kalman.expect_level(gain, slope_v, line.drop_v, line.polarisation_v, noise)
+    surprise: float = innovation_v**2 / gain.variance
+    if abs(innovation_v) > _leap(gain):
         way = soc_reading(curve, look_up(curve.voltage_v, soc) + innovation_v) - soc
-        way = math.copysign(max(abs(way), 1e-3), innovation_v)
-        _linearise(gain, pack, step, curve, x[SOC] + way, x[POLARISATION])
-        gain.soc_slope_v = slope_at(curve, soc + way / 2, abs(way) / 2)
-        if surprised:
-            # A jump is no evidence of a leak or a small capacity, though it casts doubt on both.
+        way, ahead = math.copysign(max(abs(way), 1e-3), innovation_v), x[SOC]
+        if abs(innovation_v) > max(_JUMP_V * step.cell_scale, 0.5 * pack.recent_load_v):
+            # Its SOC is elsewhere, and over a long way the chord is a better guide than the tangent.
             gain.covariance[SOC, SOC] += way**2
-            gain.covariance[OFFSET, OFFSET] += min(innovation_v**2, (1e-3 * step.cell_scale) ** 2)
-            gain.covariance[SWING, SWING] += min(way**2, _ORDINARY_SWING**2)
-            gain.covariance[LEAK, LEAK] += 0.05**2
-        kalman.expect_level(gain, drop_v, polarisation_v, noise)
+            slope_v, ahead = slope_at(curve, soc + way / 2, abs(way) / 2), ahead + way
+        elif surprise > _SURPRISE:
+            cell.misfit_v = max(cell.misfit_v, 2 * abs(innovation_v))
+            gain.covariance[SOC, SOC] += min(way**2, 0.005**2)
+        if surprise > _SURPRISE:
+            kalman.reopen(gain)
+        noise = _level_noise(gain, pack, step, curve, line, ahead, x[POLARISATION], cell.misfit_v)
+        kalman.expect_level(gain, slope_v, line.drop_v, line.polarisation_v, noise)
     kalman.correct_cell(x, gain, innovation_v)
     kalman.correct_gain(gain)
-    x[SOC] = min(max(x[SOC], -1.0), 1.0)
-    x[SWING] = max(x[SWING], -0.8)
-    return foreseen
+    x[SOC], x[SWING] = min(max(x[SOC], -1.0), 1.0), max(x[SWING], -0.8)
+    gain.slope_v = slope_at(curve, pack.soc + x[SOC], _TANGENT_SOC)
+    return surprise
 
 
-@kernel
-def _recentre(pack: Any, cells: Any, values: Floats, weights: Floats) -> None:
+@helper
+def recentre(pack: Record, curve: Record, cells: Record, work: Floats) -> None:
     """Keep the typical cell in the middle, one state a window: no reading says where that is."""
-    state = int(pack.windows) % STATES
+    state, values, weights = int(pack.windows) % STATES, work[0], work[1]
     for index in range(len(cells)):
-        values[index], weights[index] = cells[index].x[state], cells[index].seen
-    centre = robust_centre(values, weights)
+        cell = cells[index]
+        values[index], weights[index] = cell.x[state], cell.seen & (cell.silent_days < _SILENT_DAYS)
+    centre, typical_v = robust_centre(values, weights), look_up(curve.voltage_v, pack.soc)
+    level_v = r0 = polarisation = 0.0
     for index in range(len(cells)):
-        cells[index].x[state] -= centre * weights[index]
+        cell = cells[index]
+        x = cell.x
+        x[state] -= centre * cell.seen
+        cell.rest_v = _rest_deviation(cell, curve, pack.soc, typical_v)
+        level_v += cell.rest_v + x[CURVE_ERROR] + x[LAG_ERROR]
+        r0, polarisation = r0 + x[R0], polarisation + x[POLARISATION]
+    each = 1 / len(cells)
+    pack.mean_level_v, pack.mean_r0, pack.mean_polarisation = level_v * each, r0 * each, polarisation * each
+    pack.windows += 1

@@ -7,27 +7,27 @@ counted change of SOC, a cell's deviations x follow
     x[SOC] += x[SWING] * q - x[LEAK] * days
     slope = x[R0] + x[POLARISATION] * (polarisation's slope against the ohmic drop)
     level = curve(z + x[SOC]) - curve(z) + x[R0] * drop + x[POLARISATION] * polarisation + x[OFFSET]
-            + x[CURVE_ERROR] * curve doubt + x[LAG_ERROR] * lag doubt
+            + x[CURVE_ERROR] + x[LAG_ERROR]
 
-The last two states have unit variance, and stand for what the model gets wrong. The curve's error is
+The last two states stand for what the model gets wrong. The curve's error is
 renewed only as the string moves, so at one SOC a cell is compared with itself, and a leak shows
 however wrong the curve is. The lag's error is renewed with time, and its doubt fades after a load.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from packwatch.arrays import Floats
-from packwatch.jit import inline, kernel
+from packwatch.estimators.string_state import Record
+from packwatch.jit import helper, inline
 
 SOC, SWING, LEAK, R0, POLARISATION, OFFSET, CURVE_ERROR, LAG_ERROR = range(8)
 STATES = 8
 DAY_S = 86_400.0
 LAG_S = 900.0
 
-_PRIOR_SIGMA = (0.03, 0.06, 0.03, 0.3, 0.15, 1.5e-3, 1.0, 1.0)
+_PRIOR_SIGMA = (0.03, 0.06, 0.03, 0.3, 0.15, 1.5e-3, 0.0, 0.0)
 _CURVE_ERROR_SOC = 0.08
 # Random walks, as the sigma gained in a day and in a whole swing of SOC.
 _DRIFT_PER_DAY = (5e-4, 5e-4, 3e-3, 0.03, 0.03, 4e-4)
@@ -38,9 +38,9 @@ GAIN = np.dtype(
         ("covariance", np.float64, (STATES, STATES)),
         ("cross", np.float64, STATES),  # covariance of the states with the measurement
         ("variance", np.float64),  # of the innovation
-        ("soc_slope_v", np.float64),
-        ("curve_doubt_v", np.float64),
-        ("lag_doubt_v", np.float64),
+        ("curve_doubt", np.float64),  # the variance that each error would have if nothing had been read
+        ("lag_doubt", np.float64),
+        ("slope_v", np.float64),  # of the curve, as it was believed in the last window
     ],
     align=True,
 )
@@ -64,7 +64,9 @@ STEP = np.dtype(
 
 
 @inline
-def set_step(step: Any, seconds: float, moved: float, shifted: float, unseen: float, rescaled: float) -> None:
+def set_step(
+    step: Record, seconds: float, moved: float, shifted: float, unseen: float, rescaled: float
+) -> None:
     """`shifted` is the change in the string's SOC, with its corrections."""
     step.days, step.moved, step.unseen, step.rescaled = seconds / DAY_S, moved, unseen, rescaled
     step.curve_kept = math.exp(-(abs(shifted) + math.sqrt(unseen)) / _CURVE_ERROR_SOC)
@@ -78,38 +80,50 @@ def prior_covariance(cell_scale: float) -> Floats:
     return np.diag(sigma**2)
 
 
-@inline
-def copy_gain(source: Any, target: Any) -> None:
+@helper
+def copy_gain(source: Record, target: Record) -> None:
+    target.curve_doubt, target.lag_doubt, target.slope_v = (
+        source.curve_doubt,
+        source.lag_doubt,
+        source.slope_v,
+    )
     for one in range(STATES):
         for other in range(STATES):
             target.covariance[one, other] = source.covariance[one, other]
 
 
 @inline
-def alike(one: Any, other: Any) -> bool:
+def alike(one: Record, other: Record) -> bool:
     """Whether two covariances are near enough for their cells to share one."""
-    for state in range(STATES):
+    for state in range(CURVE_ERROR):
         if not 0.8 < one.covariance[state, state] / other.covariance[state, state] < 1.25:
             return False
     return True
 
 
 @inline
-def predict_cell(x: Any, step: Any) -> None:
+def predict_cell(x: Record, step: Record, revised_v: float) -> None:
+    """A revised curve or SOC moves no voltage, so what it adds to the expected one is the curve's error."""
+    x[CURVE_ERROR] -= revised_v
     x[SOC] += x[SWING] * step.moved - x[LEAK] * step.days
     x[CURVE_ERROR] *= step.curve_kept
     x[LAG_ERROR] *= step.lag_kept
 
 
-@kernel
-def predict_gain(gain: Any, step: Any, swing: float, resistance: float) -> None:
-    """P = F P F' + Q, for a cell whose deviations in swing and resistance are of about that size."""
-    covariance = gain.covariance
+@helper
+def predict_gain(gain: Record, step: Record, slope_v: float, swing: float, resistance: float) -> None:
+    """P = F P F' + Q, for a cell whose deviations in swing and resistance are of about that size.
+
+    `slope_v` is what is now believed of the curve where the cell was in the last window.
+    """
+    covariance, revised_v = gain.covariance, slope_v - gain.slope_v
     for other in range(STATES):
+        covariance[CURVE_ERROR, other] -= revised_v * covariance[SOC, other]
         covariance[SOC, other] += step.moved * covariance[SWING, other] - step.days * covariance[LEAK, other]
         covariance[CURVE_ERROR, other] *= step.curve_kept
         covariance[LAG_ERROR, other] *= step.lag_kept
     for one in range(STATES):
+        covariance[one, CURVE_ERROR] -= revised_v * covariance[one, SOC]
         covariance[one, SOC] += step.moved * covariance[one, SWING] - step.days * covariance[one, LEAK]
         covariance[one, CURVE_ERROR] *= step.curve_kept
         covariance[one, LAG_ERROR] *= step.lag_kept
@@ -118,12 +132,31 @@ def predict_gain(gain: Any, step: Any, swing: float, resistance: float) -> None:
         covariance[state, state] += drift * step.cell_scale**2 if state == OFFSET else drift
     covariance[SOC, SOC] += step.unseen * (swing**2 + covariance[SWING, SWING])
     covariance[R0, R0] += (step.rescaled * resistance) ** 2
-    covariance[CURVE_ERROR, CURVE_ERROR] += 1 - step.curve_kept**2
-    covariance[LAG_ERROR, LAG_ERROR] += 1 - step.lag_kept**2
+    gain.curve_doubt *= step.curve_kept**2
+    gain.lag_doubt *= step.lag_kept**2
 
 
 @inline
-def expect_slope(gain: Any, follows: float, noise: float) -> None:
+def renew_errors(gain: Record, curve_doubt: float, lag_doubt: float) -> None:
+    """Top up the model's errors to those variances with fresh noise."""
+    curve_noise, lag_noise = max(curve_doubt - gain.curve_doubt, 0.0), max(lag_doubt - gain.lag_doubt, 0.0)
+    gain.covariance[CURVE_ERROR, CURVE_ERROR] += curve_noise
+    gain.covariance[LAG_ERROR, LAG_ERROR] += lag_noise
+    gain.curve_doubt += curve_noise
+    gain.lag_doubt += lag_noise
+
+
+@inline
+def reopen(gain: Record) -> None:
+    """Doubt what was learned of a cell's capacity and leak, though no more than before it was read."""
+    for state in (SWING, LEAK):
+        gain.covariance[state, state] += 0.1 * max(
+            _PRIOR_SIGMA[state] ** 2 / 4 - gain.covariance[state, state], 0.0
+        )
+
+
+@inline
+def expect_slope(gain: Record, follows: float, noise: float) -> None:
     """P H' and H P H' + R for the slope, where the polarisation `follows` the drop by that much."""
     cross = gain.cross
     for other in range(STATES):
@@ -131,19 +164,10 @@ def expect_slope(gain: Any, follows: float, noise: float) -> None:
     gain.variance = cross[R0] + follows * cross[POLARISATION] + noise
 
 
-@inline
-def expect_level(gain: Any, drop_v: float, polarisation_v: float, noise: float) -> None:
-    """P H' and H P H' + R for the level."""
-    sensitivity = (
-        gain.soc_slope_v,
-        0.0,
-        0.0,
-        drop_v,
-        polarisation_v,
-        1.0,
-        gain.curve_doubt_v,
-        gain.lag_doubt_v,
-    )
+@helper
+def expect_level(gain: Record, slope_v: float, drop_v: float, polarisation_v: float, noise: float) -> None:
+    """P H' and H P H' + R for the level, where the curve has that slope."""
+    sensitivity = (slope_v, 0.0, 0.0, drop_v, polarisation_v, 1.0, 1.0, 1.0)
     gain.variance = noise
     for one in range(STATES):
         cross = 0.0
@@ -153,8 +177,8 @@ def expect_level(gain: Any, drop_v: float, polarisation_v: float, noise: float) 
         gain.variance += cross * sensitivity[one]
 
 
-@inline
-def correct_gain(gain: Any) -> None:
+@helper
+def correct_gain(gain: Record) -> None:
     """P -= K H P."""
     for one in range(STATES):
         for other in range(STATES):
@@ -162,7 +186,7 @@ def correct_gain(gain: Any) -> None:
 
 
 @inline
-def correct_cell(x: Any, gain: Any, innovation: float) -> None:
+def correct_cell(x: Record, gain: Record, innovation: float) -> None:
     """x += K * innovation, which is all that a cell with the shared gain costs."""
     weight = innovation / gain.variance
     for state in range(STATES):

@@ -2,30 +2,45 @@
 
 Over half a minute, a cell's voltage less the typical cell's is a straight line in the ohmic drop:
 
-    deviation = level + resistance * (drop - mean drop) + noise
+    deviation = level + slope * (drop - mean drop) + noise
 
 So a reading costs three multiply-adds, and the filter is run once a window on the level and the
 slope. The sums of the regressors are shared by all cells, except over rows that lack some of them.
 """
 
-from typing import Any
-
 import numpy as np
 
 from packwatch.arrays import Floats
-from packwatch.jit import inline, summing_kernel
+from packwatch.estimators.string_state import Record
+from packwatch.jit import helper, inline, summing_helper
 
-# Rows of the (3, cells) sums of each cell's deviation: alone, times the ohmic drop, and squared.
-SUM, PRODUCT, SQUARE = range(3)
+# The rows of `sums`, which has a column for each cell and last one for the full rows. The first three
+# are of the cell's deviation: alone, times the drop, and squared. The rest are of the regressors.
+SUM, PRODUCT, SQUARE, COUNT, DROP, DROP_DROP, POLARISATION, DROP_POLARISATION = range(8)
+SUMS = 8
 
-REGRESSORS = np.dtype(
-    [(name, np.float64) for name in ("count", "drop", "drop_drop", "polarisation", "drop_polarisation")],
+LINE = np.dtype(
+    [
+        (name, np.float64)
+        for name in (
+            "count",
+            "level_v",
+            "slope",
+            "drop_v",  # the mean over the cell's readings
+            "polarisation_v",
+            "excitation",  # the drop's sum of squares about its mean
+            "follows",  # the polarisation's slope against the drop
+        )
+    ],
     align=True,
 )
-"""Sums over readings of the string's ohmic drop and polarisation, in volts, and of their products."""
+"""A cell's line, and the load under which it was read."""
+
+_NOISE_MEMORY = 20
+"""How many readings the last estimate of the noise is worth."""
 
 
-@summing_kernel
+@summing_helper
 def row_total(voltage_v: Floats, row: int) -> float:
     """The sum of a row, which is NaN if a cell is missing."""
     total = 0.0
@@ -42,37 +57,58 @@ def add_reading(sums: Floats, cell: int, deviation_v: float, drop_v: float) -> N
 
 
 @inline
-def add_regressors(regressors: Any, drop_v: float, polarisation_v: float) -> None:
-    regressors.count += 1
-    regressors.drop += drop_v
-    regressors.drop_drop += drop_v * drop_v
-    regressors.polarisation += polarisation_v
-    regressors.drop_polarisation += drop_v * polarisation_v
+def add_load(sums: Floats, column: int, drop_v: float, polarisation_v: float) -> None:
+    sums[COUNT, column] += 1
+    sums[DROP, column] += drop_v
+    sums[DROP_DROP, column] += drop_v * drop_v
+    sums[POLARISATION, column] += polarisation_v
+    sums[DROP_POLARISATION, column] += drop_v * polarisation_v
 
 
-@inline
-def clear_regressors(regressors: Any) -> None:
-    regressors.count = regressors.drop = regressors.drop_drop = 0.0
-    regressors.polarisation = regressors.drop_polarisation = 0.0
+@helper
+def fit_lines(sums: Floats, lines: Record, noise: float) -> float:
+    """Fit each cell's line and empty the sums. The last line gets the usual load.
 
-
-@inline
-def load_of(shared: Any, own: Any) -> tuple[float, float, float, float, float]:
-    """The load under which a cell was read.
-
-    That is the count of readings, the mean drop and polarisation, the drop's sum of squares about its
-    mean, and the polarisation's slope against the drop.
+    Returns the variance of a reading: what the lines leave unexplained, pooled with `noise`.
     """
-    count = shared.count + own.count
-    each = 1 / max(count, 1.0)
-    drop_v = (shared.drop + own.drop) * each
-    polarisation_v = (shared.polarisation + own.polarisation) * each
-    excitation = max(shared.drop_drop + own.drop_drop - count * drop_v * drop_v, 0.0) + 1e-12
-    together = shared.drop_polarisation + own.drop_polarisation - count * drop_v * polarisation_v
-    return count, drop_v, polarisation_v, excitation, together / excitation
+    full = len(lines) - 1
+    unexplained, freedom = _NOISE_MEMORY * noise, float(_NOISE_MEMORY)
+    read = counts = drops_v = polarisations_v = excitations = togethers = 0.0
+    for cell in range(full):
+        line = lines[cell]
+        count = line.count = sums[COUNT, cell] + sums[COUNT, full]
+        each = 1 / max(count, 1.0)
+        drop_v = line.drop_v = (sums[DROP, cell] + sums[DROP, full]) * each
+        polarisation_v = line.polarisation_v = (sums[POLARISATION, cell] + sums[POLARISATION, full]) * each
+        excitation = sums[DROP_DROP, cell] + sums[DROP_DROP, full] - count * drop_v * drop_v
+        excitation = line.excitation = max(excitation, 0.0) + 1e-12
+        together = sums[DROP_POLARISATION, cell] + sums[DROP_POLARISATION, full]
+        together -= count * drop_v * polarisation_v
+        along = sums[PRODUCT, cell] - drop_v * sums[SUM, cell]
+        line.level_v, line.slope, line.follows = (
+            sums[SUM, cell] * each,
+            along / excitation,
+            together / excitation,
+        )
+        if count > 2:
+            unexplained += max(sums[SQUARE, cell] - line.level_v * sums[SUM, cell] - line.slope * along, 0.0)
+            freedom += count - 2
+        read, counts, excitations = read + (count > 0), counts + count, excitations + excitation
+        drops_v, polarisations_v, togethers = (
+            drops_v + drop_v,
+            polarisations_v + polarisation_v,
+            togethers + together,
+        )
+    usual, each = lines[full], 1 / max(read, 1.0)
+    usual.count, usual.drop_v, usual.polarisation_v = counts * each, drops_v * each, polarisations_v * each
+    usual.excitation, usual.follows = excitations * each, togethers / excitations
+    for row in range(SUMS):
+        for cell in range(full + 1):
+            sums[row, cell] = 0.0
+    return max(unexplained / freedom, 1e-8)
 
 
-@summing_kernel
+@summing_helper
 def robust_centre(values: Floats, weights: Floats) -> float:
     """Huber's weighted location, which a few wild cells cannot pull. Unlike a median it vectorises."""
     total = centre = 0.0

@@ -11,13 +11,12 @@ where the load terms take up errors in the model's resistances and hysteresis. T
 says where the curve is still in doubt.
 """
 
-import math
-from typing import Any
-
 import numpy as np
 
+from packwatch.arrays import Floats
 from packwatch.cell.model import BRANCHES, GRID, SOC_GRID, CellModel
-from packwatch.jit import inline, kernel
+from packwatch.estimators.string_state import Record
+from packwatch.jit import helper, inline
 
 KNOTS = 34
 LOAD_TERMS = 2 + BRANCHES
@@ -27,7 +26,8 @@ _LOAD = KNOTS + 1
 _STATES = _LOAD + LOAD_TERMS
 _LIKE_SLOPES_SOC = 0.04
 _FORGET_PER_SOC = 0.05
-_IDLE_C_RATE = 0.02
+IDLE_C_RATE = 0.01
+"""A smaller current may be nothing but the sensor's offset."""
 
 CURVE = np.dtype(
     [
@@ -46,30 +46,40 @@ CURVE = np.dtype(
 )
 
 
-def new_curve(model: CellModel) -> Any:
+def new_curve(model: CellModel) -> Record:
     """An array of one `CURVE`, which trusts a fitted model far more than a preset."""
     curves = np.zeros(1, CURVE)
     curve = curves[0]
     knots = np.linspace(0, 1, KNOTS)
-    slope_v = np.interp(knots, SOC_GRID, np.gradient(model.ocv_v, SOC_GRID))
+    ocv_v = _smooth(model.ocv_v, 3) if model.generic else model.ocv_v
+    slope_v = np.interp(knots, SOC_GRID, np.gradient(ocv_v, SOC_GRID))
     mean_slope_v = np.ptp(np.interp([0.1, 0.9], SOC_GRID, model.ocv_v)) / 0.8
-    doubt = 0.5 if model.generic else 0.1
+    doubt = 0.5 if model.generic else 0.05
     sigma_v = doubt * np.hypot(slope_v, mean_slope_v)
     likeness = np.exp(-np.abs(knots[:, None] - knots) / _LIKE_SLOPES_SOC)
     volts_per_c = model.resistance_at(0.5).sum() * model.capacity_ah
-    load_sigma_v = doubt * np.r_[np.full(1 + BRANCHES, volts_per_c), 2 * np.median(model.hysteresis_v)]
+    load_sigma_v = (
+        max(doubt, 0.2) * np.r_[np.full(1 + BRANCHES, volts_per_c), 2 * np.median(model.hysteresis_v)]
+    )
     curve["prior_variance"] = np.r_[sigma_v, 1.0, load_sigma_v] ** 2
     curve["covariance"] = np.diag(curve["prior_variance"])
     curve["covariance"][:KNOTS, :KNOTS] = np.outer(sigma_v, sigma_v) * likeness
-    curve["ocv_v"] = curve["voltage_v"] = model.ocv_v
-    curve["hysteresis_v"] = model.hysteresis_v
+    curve["ocv_v"] = ocv_v
+    curve["hysteresis_v"] = _smooth(model.hysteresis_v, 3)
     curve["mean_slope_v"] = mean_slope_v
     curve["least_doubt"] = 0.15 if model.generic else 0.07
     return curves
 
 
+def _smooth(table: Floats, passes: int) -> Floats:
+    """Take out ripples a few points of SOC wide, which no two kinds of cell share."""
+    for _ in range(passes):
+        table = np.convolve(np.pad(table, 4, mode="reflect", reflect_type="odd"), np.full(9, 1 / 9), "valid")
+    return table
+
+
 @inline
-def look_up(table: Any, soc: float) -> float:
+def look_up(table: Record, soc: float) -> float:
     """A table on the model's grid, continued in a straight line beyond its ends."""
     place = soc * (GRID - 1)
     below = np.uint64(min(max(place, 0.0), GRID - 2.0))
@@ -77,24 +87,24 @@ def look_up(table: Any, soc: float) -> float:
 
 
 @inline
-def slope_at(curve: Any, soc: float, reach: float) -> float:
+def slope_at(curve: Record, soc: float, reach: float) -> float:
     """The mean slope within `reach` of an SOC."""
     return (look_up(curve.voltage_v, soc + reach) - look_up(curve.voltage_v, soc - reach)) / (2 * reach)
 
 
-@inline
-def slope_doubt(curve: Any, soc: float, blur: float) -> float:
-    """The sigma of the slope at an SOC that is itself known only to within `blur`."""
-    knot = round(min(max(soc, 0.0), 1.0) * (KNOTS - 1))
-    here = slope_at(curve, soc, blur / 2)
-    above, below = slope_at(curve, soc + blur, blur / 2), slope_at(curve, soc - blur, blur / 2)
-    misplaced = ((above - here) ** 2 + (below - here) ** 2) / 4
+@helper
+def slope_doubt(curve: Record, soc: float, reach: float, blur: float) -> float:
+    """The variance of the mean slope within `reach` of an SOC that is only known to within `blur`."""
+    knot = int(min(max(soc, 0.0), 1.0) * (KNOTS - 1) + 0.5)
+    here = slope_at(curve, soc, reach)
+    above, below = slope_at(curve, soc + blur, reach), slope_at(curve, soc - blur, reach)
+    misplaced = ((above - here) ** 2 + (below - here) ** 2) / 2
     floor = curve.least_doubt**2 * (here**2 + curve.mean_slope_v**2 / 4)
-    return math.sqrt(curve.covariance[knot, knot] + misplaced + floor)
+    return curve.covariance[knot, knot] + misplaced + floor  # type: ignore[no-any-return]
 
 
-@kernel
-def soc_reading(curve: Any, voltage_v: float) -> float:
+@helper
+def soc_reading(curve: Record, voltage_v: float) -> float:
     """Where the corrected curve has that voltage."""
     low, high = 0.0, 1.0
     for _ in range(12):
@@ -103,22 +113,21 @@ def soc_reading(curve: Any, voltage_v: float) -> float:
     return (low + high) / 2
 
 
-@kernel
+@helper
 def learn_curve(
-    curve: Any,
+    curve: Record,
     soc: float,
     moved: float,
     unseen: bool,
     rest_v: float,
     overpotential_v: float,
-    hysteresis: float,
 ) -> None:
-    """Take in one window, whose mean load terms are in `curve.load`, and redraw the curve.
+    """Take in one window, whose mean load terms are in `curve.load`.
 
     The string has `moved` to `soc` since the window before, unless charge flowed `unseen`.
     """
     state, covariance = curve.state, curve.covariance
-    if unseen or abs(curve.load[0]) < _IDLE_C_RATE:
+    if unseen or abs(curve.load[0]) < IDLE_C_RATE:
         # What is counted at rest is the sensor's offset, and would teach that the curve is flat.
         covariance[_REST, _REST] += 1.0 if unseen else (10 * curve.mean_slope_v * moved) ** 2
     else:
@@ -148,11 +157,10 @@ def learn_curve(
             state[one] += gain * innovation_v
             for other in range(_STATES):
                 covariance[one, other] -= gain * cross[other]
-    _redraw(curve, hysteresis)
 
 
 @inline
-def _move(curve: Any, soc: float, moved: float) -> None:
+def _move(curve: Record, soc: float, moved: float) -> None:
     """Integrate the slope along the way, and forget a little there, since cells age."""
     state, covariance = curve.state, curve.covariance
     state[_REST] += look_up(curve.ocv_v, soc) - look_up(curve.ocv_v, soc - moved)
@@ -170,15 +178,15 @@ def _move(curve: Any, soc: float, moved: float) -> None:
         covariance[other, _REST] = covariance[_REST, other]
 
 
-@inline
-def _redraw(curve: Any, hysteresis: float) -> None:
+@helper
+def draw_curve(curve: Record, hysteresis: float) -> None:
+    """Tabulate the model's curve with the corrections. It is kept from going flat or falling."""
     voltage_v = curve.voltage_v[0] = curve.ocv_v[0] + hysteresis * curve.hysteresis_v[0]
-    least_rise_v = 0.01 * curve.mean_slope_v / GRID
     for point in range(1, GRID):
         place = (point - 0.5) * ((KNOTS - 1) / (GRID - 1))
         knot = int(place)
         correction = curve.state[knot] + (place - knot) * (curve.state[knot + 1] - curve.state[knot])
-        rise_v = curve.ocv_v[point] - curve.ocv_v[point - 1] + correction / (GRID - 1)
-        rise_v += hysteresis * (curve.hysteresis_v[point] - curve.hysteresis_v[point - 1])
-        voltage_v += max(rise_v, least_rise_v)
+        model_v = curve.ocv_v[point] - curve.ocv_v[point - 1]
+        branch_v = hysteresis * (curve.hysteresis_v[point] - curve.hysteresis_v[point - 1])
+        voltage_v += max(model_v + branch_v + correction / (GRID - 1), 0.2 * model_v)
         curve.voltage_v[point] = voltage_v

@@ -12,13 +12,16 @@ import numpy as np
 from packwatch.arrays import Floats, Ints, Saved
 from packwatch.cell.model import CellModel
 from packwatch.estimators.base import Estimates, Estimator
-from packwatch.estimators.deviation_filter import new_filter
-from packwatch.estimators.deviation_gain import LEAK, R0, SOC, SWING, prior_covariance
+from packwatch.estimators.deviation_filter import CELL, PACK
+from packwatch.estimators.deviation_gain import GAIN, LEAK, R0, SOC, STEP, SWING, prior_covariance
+from packwatch.estimators.deviation_window import COUNT, LINE, SUMS
 from packwatch.estimators.deviations import Deviations
-from packwatch.estimators.shared_gain_kernel import OUTPUTS, WINDOW, run_rows, write_estimates
+from packwatch.estimators.learned_curve import new_curve
+from packwatch.estimators.shared_gain_kernel import OUTPUTS, WINDOW, run_rows, write_latest
 from packwatch.estimators.string_filter import StringFilter
 from packwatch.readings import Readings
 
+_FIRST_NOISE_V = 2e-3
 _REPLACED_SOC_SIGMA = 0.1
 
 
@@ -32,8 +35,13 @@ class SharedGain(Estimator):
     ) -> None:
         super().__init__(model, cells, initial_soc, tuning)
         self._string = StringFilter(model, initial_soc, tuning)
-        self._filter = new_filter(model, cells)
-        self._window = np.zeros(1, WINDOW)
+        self._window, self._pack, self._step = np.zeros(1, WINDOW), np.zeros(1, PACK), np.zeros(1, STEP)
+        self._curve, self._cells = new_curve(model), np.zeros(cells, CELL)
+        self._gains, self._lines = np.zeros(cells + 1, GAIN), np.zeros(cells + 1, LINE)
+        self._sums, self._work = np.zeros((SUMS, cells + 1)), np.zeros((2, cells))
+        self._step["cell_scale"] = self._cell_scale = max(model.max_voltage_v / 4.25, 1.0)
+        self._pack["noise"], self._pack["roughness"] = (_FIRST_NOISE_V * self._cell_scale) ** 2, 1.0
+        self._gains["covariance"] = prior_covariance(self._cell_scale)
         self._time_s = np.nan
         self._gap_s: float | None = None
 
@@ -45,7 +53,15 @@ class SharedGain(Estimator):
                 self._string.state,
                 self._string.cell,
                 self._window,
-                self._filter,
+                self._pack,
+                self._step,
+                self._curve,
+                self._cells,
+                self._gains,
+                self._lines,
+                self._sums,
+                self._work,
+                np.empty(self.cells, np.int64),
                 step_s,
                 readings.current_a,
                 charge_ah,
@@ -69,29 +85,30 @@ class SharedGain(Estimator):
         return step_s, charge_ah
 
     def latest(self) -> Estimates:
-        string, memory = self._string.now, self._filter
-        out = np.empty((OUTPUTS, 1, self.cells))
-        write_estimates(string, self._window[0], memory.cells, memory.gains, memory.regressors, out, 0)
+        string, out = self._string.now, np.empty((OUTPUTS, 1, self.cells))
+        write_latest(self._string.state, self._window, self._cells, self._gains, self._sums, out)
         offset_a = np.array([string["offset_a"] if string["started"] else np.nan])
         return Estimates(np.array([self._time_s]), *out, offset_a)  # type: ignore[call-arg]
 
     def deviations(self) -> Deviations:
         """How the cells differ, as of the last window."""
-        cells, states = self._filter.cells, [SOC, R0, SWING, LEAK]
-        variances = self._filter.gains["covariance"][:, states, states]
+        cells, states = self._cells, [SOC, R0, SWING, LEAK]
+        variances = self._gains["covariance"][:, states, states]
         sigmas = np.sqrt(np.where(cells["apart"], variances[:-1].T, variances[-1:].T))
         values = np.where(cells["seen"], cells["x"].T[states], np.nan)
         return Deviations(*(row for pair in zip(values, sigmas, strict=True) for row in pair))
 
     def _records(self) -> dict[str, Any]:
         """Every array that holds something learned, by its name in a checkpoint."""
-        memory = self._filter
         records = {
             "window": self._window,
-            **{name: getattr(memory, name) for name in ("pack", "curve", "cells", "regressors")},
+            "pack": self._pack,
+            "curve": self._curve,
+            "cells": self._cells,
+            "gains": self._gains,
         }
         fields = {f"{name}_{key}": array[key] for name, array in records.items() for key in array.dtype.names}
-        return fields | {"sums": memory.sums, "covariance": memory.gains["covariance"]}
+        return fields | {"sums": self._sums}
 
     def save(self) -> Saved:
         learned = {name: array.copy() for name, array in self._records().items()}
@@ -104,12 +121,9 @@ class SharedGain(Estimator):
         self._time_s, self._gap_s = float(saved["time_s"]), gap_s
 
     def reset_cell(self, index: int) -> None:
-        memory = self._filter
         # The open window's full rows become each cell's own, so that this cell can drop them.
-        for name in memory.regressors.dtype.names:
-            memory.regressors[name][: self.cells] += memory.regressors[name][-1]
-        memory.regressors[[index, -1]] = memory.cells[index] = memory.sums[:, index] = 0
-        memory.cells["apart"][index] = True
-        covariance = memory.gains["covariance"][index]
-        covariance[:] = prior_covariance(memory.step["cell_scale"][0])
-        covariance[SOC, SOC] = _REPLACED_SOC_SIGMA**2
+        self._sums[COUNT:, :-1] += self._sums[COUNT:, -1:]
+        self._sums[:, [index, -1]] = self._cells[index] = self._gains[index] = 0
+        self._cells["apart"][index] = True
+        self._gains["covariance"][index] = prior_covariance(self._cell_scale)
+        self._gains["covariance"][index, SOC, SOC] = _REPLACED_SOC_SIGMA**2

@@ -5,23 +5,41 @@ to the window's sums. When the window is full, the curve and the cells are corre
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from packwatch.arrays import Bools, Floats, Ints
 from packwatch.cell.model import BRANCHES
 from packwatch.estimators import string_filter
-from packwatch.estimators.deviation_filter import DeviationFilter, correct_cells
-from packwatch.estimators.deviation_gain import DAY_S, LAG_S, LEAK, POLARISATION, R0, SOC, SWING, set_step
-from packwatch.estimators.deviation_window import add_reading, add_regressors, row_total
-from packwatch.estimators.learned_curve import learn_curve, look_up
-from packwatch.jit import inline, kernel
+from packwatch.estimators.deviation_filter import correct_by_level, correct_by_slope, predict, recentre
+from packwatch.estimators.deviation_gain import (
+    CURVE_ERROR,
+    DAY_S,
+    LAG_ERROR,
+    LAG_S,
+    LEAK,
+    POLARISATION,
+    R0,
+    SOC,
+    SWING,
+    set_step,
+)
+from packwatch.estimators.deviation_window import COUNT, add_load, add_reading, fit_lines, row_total
+from packwatch.estimators.learned_curve import IDLE_C_RATE, draw_curve, learn_curve, look_up
+from packwatch.estimators.string_state import Record
+from packwatch.jit import helper, inline, lean_kernel
 
 WINDOW_S = 30.0
 LONGEST_WINDOW_S = 120.0
 """A window waits this long for a slow scan to come round."""
 _LEAST_STEP_C_RATE = 0.02
+"""Smaller changes of current, as a C-rate, may be the sensor's noise."""
+_LEAD_PER_C = 0.12
+"""How far a steady 1C may put the particles' surfaces ahead of their bulk, in SOC."""
+_ERROR_SPAN_SOC = 0.04
+"""How far a moving string goes for each fresh error in the curve's slope."""
+_SLOW_C_RATE = 0.05
+"""Well under this, a string is as good as at rest."""
 _BLIND_C_RATE = 0.3
 """What may be flowing when the current is not known."""
 
@@ -55,12 +73,20 @@ OUT_SOC, OUT_SOC_SIGMA, OUT_R0, OUT_R0_SIGMA, OUT_AH, OUT_AH_SIGMA, OUT_LEAK, OU
 OUTPUTS = 8
 
 
-@kernel
+@lean_kernel
 def run_rows(
-    strings: Any,
-    models: Any,
-    windows: Any,
-    deviations: DeviationFilter,
+    strings: Record,
+    models: Record,
+    windows: Record,
+    packs: Record,
+    steps: Record,
+    curves: Record,
+    cells: Record,
+    gains: Record,
+    lines: Record,
+    sums: Floats,
+    work: Floats,
+    present: Ints,
     step_s: Floats,
     current_a: Floats,
     charge_ah: Floats,
@@ -71,19 +97,22 @@ def run_rows(
     out: Floats,
     offset_a: Floats,
 ) -> None:
-    """Take in every row, and write the estimates after the rows `keep`."""
-    string, model, window, pack = strings[0], models[0], windows[0], deviations.pack[0]
-    cells, gains, sums, regressors = (
-        deviations.cells,
-        deviations.gains,
-        deviations.sums,
-        deviations.regressors,
+    """Take in every row, and write the estimates after the rows `keep`.
+
+    Arrays of one record stand for records. `work` and `present` are scratch space.
+    """
+    string, model, window, pack, step, curve = (
+        strings[0],
+        models[0],
+        windows[0],
+        packs[0],
+        steps[0],
+        curves[0],
     )
     count, kept = len(cells), 0
-    present = np.empty(count, np.uint32)
     for row in range(len(step_s)):
-        if step_s[row] > LONGEST_WINDOW_S and window.rows > 0:
-            _close(string, window, deviations)
+        if window.rows > 0 and window.elapsed_s + step_s[row] > LONGEST_WINDOW_S:
+            _close(string, window, pack, step, curve, cells, gains, lines, sums, work)
 
         # The typical cell is the mean of those read, each less the deviation expected of it.
         amps = 0.0 if math.isnan(current_a[row]) else current_a[row] - string.offset_a
@@ -94,13 +123,14 @@ def run_rows(
             for index in range(count):
                 if not math.isnan(voltage_v[row, index]):
                     x = cells[index].x
-                    expected_v = cells[index].rest_v + x[R0] * drop_v + x[POLARISATION] * polarisation_v
+                    expected_v = cells[index].rest_v + x[CURVE_ERROR] + x[LAG_ERROR]
+                    expected_v += x[R0] * drop_v + x[POLARISATION] * polarisation_v
                     total_v += voltage_v[row, index] - expected_v
                     present[read] = index
                     read += 1
             typical_v = total_v / read if read else math.nan
         else:
-            typical_v = total_v / count - pack.mean_rest_v
+            typical_v = total_v / count - pack.mean_level_v
             typical_v -= pack.mean_r0 * drop_v + pack.mean_polarisation * polarisation_v
         string_filter.step(
             string, model, step_s[row], current_a[row], charge_ah[row], typical_v, temperature_c[row]
@@ -115,29 +145,28 @@ def run_rows(
             drop_v, polarisation_v = string.r0_ohm * string.current_a, string.polarisation_v
             _add_row(string, window, typical_v, read)
             if read == count:
-                add_regressors(regressors[count + 1], drop_v, polarisation_v)
+                add_load(sums, count, drop_v, polarisation_v)
                 for index in range(count):
                     add_reading(sums, index, voltage_v[row, index] - typical_v, drop_v)
             else:
-                if 2 * read <= (pack.seen or count):
+                if 2 * read <= (pack.live or count):
                     typical_v = _predict_typical(string, window, typical_v, read)
                 for place in range(read):
                     index = present[place]
-                    add_regressors(regressors[index], drop_v, polarisation_v)
+                    add_load(sums, index, drop_v, polarisation_v)
                     add_reading(sums, index, voltage_v[row, index] - typical_v, drop_v)
             # Windows start short, so that the first scan shows at once.
-            due = window.elapsed_s >= min(WINDOW_S, window.age_s) and window.readings >= (pack.seen or count)
-            if due or window.elapsed_s >= LONGEST_WINDOW_S:
-                _close(string, window, deviations)
+            if window.elapsed_s >= min(WINDOW_S, window.age_s) and window.readings >= (pack.live or count):
+                _close(string, window, pack, step, curve, cells, gains, lines, sums, work)
 
         while kept < len(keep) and keep[kept] == row:
-            write_estimates(string, window, cells, gains, regressors, out, kept)
+            _write(string, window, cells, gains, sums, out, kept)
             offset_a[kept] = string.offset_a if string.started else math.nan
             kept += 1
 
 
 @inline
-def _pass_time(string: Any, window: Any, step_s: float, charge_ah: float) -> None:
+def _pass_time(string: Record, window: Record, step_s: float, charge_ah: float) -> None:
     window.elapsed_s += step_s
     window.moved += string.soc_step
     if math.isnan(charge_ah):
@@ -145,7 +174,7 @@ def _pass_time(string: Any, window: Any, step_s: float, charge_ah: float) -> Non
 
 
 @inline
-def _add_row(string: Any, window: Any, typical_v: float, read: int) -> None:
+def _add_row(string: Record, window: Record, typical_v: float, read: int) -> None:
     drop_v = string.r0_ohm * string.current_a
     window.readings += read
     window.rows += 1
@@ -161,7 +190,7 @@ def _add_row(string: Any, window: Any, typical_v: float, read: int) -> None:
 
 
 @inline
-def _predict_typical(string: Any, window: Any, typical_v: float, read: int) -> float:
+def _predict_typical(string: Record, window: Record, typical_v: float, read: int) -> float:
     """A few cells cannot stand for the string, so its model does, and its error counts as their noise."""
     error_v = typical_v - string.voltage_v
     window.scan_error_v += read * error_v
@@ -169,10 +198,31 @@ def _predict_typical(string: Any, window: Any, typical_v: float, read: int) -> f
     return string.voltage_v  # type: ignore[no-any-return]
 
 
-@kernel
-def _close(string: Any, window: Any, deviations: DeviationFilter) -> None:
-    """Describe the window by its middle, correct the curve and the cells, and open the next."""
-    pack, step, curve = deviations.pack[0], deviations.step[0], deviations.curve[0]
+@helper
+def _close(
+    string: Record,
+    window: Record,
+    pack: Record,
+    step: Record,
+    curve: Record,
+    cells: Record,
+    gains: Record,
+    lines: Record,
+    sums: Floats,
+    work: Floats,
+) -> None:
+    """Correct the curve and the cells by the window, and open the next."""
+    _describe(string, window, pack, step, curve)
+    pack.noise = fit_lines(sums, lines, pack.noise)
+    predict(pack, step, curve, cells, gains, lines)
+    correct_by_slope(pack, cells, gains, lines, work)
+    correct_by_level(pack, step, curve, cells, gains, lines, work)
+    recentre(pack, curve, cells, work)
+
+
+@helper
+def _describe(string: Record, window: Record, pack: Record, step: Record, curve: Record) -> None:
+    """What the string did up to the middle of the window, and how far its model is to be trusted there."""
     each = 1 / window.rows
     middle_s, middle_moved = window.sum_s * each, window.sum_moved * each
     seconds, moved = window.tail_s + middle_s, window.tail_moved + middle_moved
@@ -189,7 +239,8 @@ def _close(string: Any, window: Any, deviations: DeviationFilter) -> None:
         window.branch_c_rate[branch] = 0.0
     pack.hysteresis_v = look_up(curve.hysteresis_v, soc)
     rest_v = window.rest_v * each - string.hysteresis * pack.hysteresis_v
-    learn_curve(curve, soc, moved, first or blind, rest_v, window.overpotential_v * each, string.hysteresis)
+    learn_curve(curve, soc, moved, first or blind, rest_v, window.overpotential_v * each)
+    draw_curve(curve, string.hysteresis)
 
     load_v = window.load_v * each
     if blind:
@@ -198,15 +249,16 @@ def _close(string: Any, window: Any, deviations: DeviationFilter) -> None:
     pack.recent_load_v += (load_v - pack.recent_load_v) * (
         1.0 if load_v > pack.recent_load_v else 1 - math.exp(-seconds / (2 * LAG_S))
     )
-    pack.soc, pack.blur = (
-        soc,
-        0.02 + min(string.soc_sigma, 0.05) + min(0.03 * abs(curve.load[BRANCHES]), 0.05),
-    )
+    c_rate = max(abs(curve.load[0]), abs(curve.load[BRANCHES]))
+    pack.soc, pack.blur = soc, 0.01 + min(string.soc_sigma, 0.03)
+    pack.lead = min(_LEAD_PER_C * abs(curve.load[BRANCHES]), 0.08)
+    pack.travelled = step.moved if blind or c_rate > IDLE_C_RATE else 0.0
+    moving, stride = 1 - 1 / (1 + (c_rate / _SLOW_C_RATE) ** 4), max(c_rate * seconds / 3600, 1e-5)
+    pack.windows_alike = 0.0 if first else moving * _ERROR_SPAN_SOC / stride
     pack.least_step_v = _LEAST_STEP_C_RATE * string.capacity_ah * string.r0_ohm
     pack.scan_error = window.scan_square / window.readings
-    if 2 * window.readings > pack.seen:
+    if 2 * window.readings > pack.live:
         pack.scan_error = max(pack.scan_error - (window.scan_error_v / window.readings) ** 2, 0.0)
-    correct_cells(deviations)
 
     window.age_s += window.elapsed_s
     window.tail_s, window.tail_moved = window.elapsed_s - middle_s, window.moved - middle_moved
@@ -216,9 +268,16 @@ def _close(string: Any, window: Any, deviations: DeviationFilter) -> None:
     window.c_rate = window.scan_error_v = window.scan_square = 0.0
 
 
-@kernel
-def write_estimates(
-    string: Any, window: Any, cells: Any, gains: Any, regressors: Any, out: Floats, time: int
+@lean_kernel
+def write_latest(
+    strings: Record, windows: Record, cells: Record, gains: Record, sums: Floats, out: Floats
+) -> None:
+    _write(strings[0], windows[0], cells, gains, sums, out, out.shape[1] - 1)
+
+
+@helper
+def _write(
+    string: Record, window: Record, cells: Record, gains: Record, sums: Floats, out: Floats, time: int
 ) -> None:
     """Each cell's figures are the string's with its deviations, moved on since the last window."""
     moved, days = window.tail_moved + window.moved, (window.tail_s + window.elapsed_s) / DAY_S
@@ -226,7 +285,7 @@ def write_estimates(
     leak_a = string.capacity_ah / 24 if len(cells) > 1 else math.nan
     for index in range(len(cells)):
         cell = cells[index]
-        if not (cell.seen or regressors[index].count + regressors[-1].count > 0):
+        if not (cell.seen or sums[COUNT, index] + sums[COUNT, len(cells)] > 0):
             for figure in range(OUTPUTS):
                 out[figure, time, index] = math.nan
             continue

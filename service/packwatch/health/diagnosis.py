@@ -114,7 +114,7 @@ class Diagnosis:
             "high_resistance": traits.resistance_trait(
                 self._model, deviations, temperature_c, included, floor
             ),
-            "low_capacity": traits.capacity_trait(deviations, included),
+            "low_capacity": traits.capacity_trait(deviations, figures.typical_soc, included),
             "self_discharge": traits.leak_trait(deviations, included),
             "imbalance": traits.imbalance_trait(deviations, figures.typical_soc, included),
         }
@@ -142,7 +142,9 @@ class Diagnosis:
 def _stands_out(rule: Rule, trait: Trait) -> Bools:
     """A critical effect is not excused by a pack that is uneven throughout."""
     scatter = np.where(trait.effect >= rule.critical, trait.scatter / 2, trait.scatter)
-    return (trait.effect >= rule.warning) & (trait.effect >= rule.sigmas * np.hypot(trait.sigma, scatter))
+    return (trait.effect >= rule.warning + trait.margin) & (
+        trait.effect >= rule.sigmas * np.hypot(trait.doubt, scatter)
+    )
 
 
 def _score(rule: Rule, trait: Trait) -> Floats:

@@ -1,6 +1,6 @@
 """How far each cell stands from the rest of its pack in each slow trait, and how sure that is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,7 +16,13 @@ _MAPPED_K = 3.0
 """How much colder than its sensors say, or than the rest of the pack, a stretch of cells may be."""
 _LEAST_ACTIVATION_K = 2500.0
 _MAD_TO_SIGMA = 1.4826
+_LARGEST_SWING_DOUBT = 0.06
 _BALANCED_SOC = 0.01
+"""A balancer leaves alone a cell that is no fuller than this over the typical one."""
+_USUAL_OFFSET = 0.015
+_USUAL_TRAVEL = 0.3
+"""How far a string tends to be from the SOC at which a small cell is level with it."""
+_LEAST_DOUBT_KEPT = 0.45
 _EXPLAINED_SCATTER = 0.75
 """The share of a pack's scatter in SOC that is left when its scatter in capacity is allowed for."""
 
@@ -31,6 +37,10 @@ class Trait:
     """The estimator's doubt."""
     scatter: float
     """The robust sigma of the effect across the pack."""
+    doubt: Floats
+    """What `sigma` would be if the cell did not have this fault."""
+    margin: Floats | float = 0.0
+    """How far over its warning the effect must be for another cause to be ruled out."""
 
 
 def median(values: Floats) -> float:
@@ -69,15 +79,15 @@ def against_pack(values: Floats, sigma: Floats, included: Bools, two_sided: bool
     ordered = np.sort(values[values == values])
     count = len(ordered)
     if count < 2:
-        return Trait(np.full(len(values), np.nan), sigma, 0.0)
+        return Trait(np.full(len(values), np.nan), sigma, 0.0, sigma)
     effect = values - ordered[count // 2 if two_sided else (count - 1) // 2]
     if count < FEW_CELLS:
-        return Trait(effect, sigma * np.sqrt(2), 0.0)
+        return Trait(effect, sigma * np.sqrt(2), 0.0, sigma * np.sqrt(2))
     if two_sided:
-        return Trait(effect, sigma, _MAD_TO_SIGMA * median(np.abs(effect)))
+        return Trait(effect, sigma, _MAD_TO_SIGMA * median(np.abs(effect)), sigma)
     # The densest half of a normal distribution is 1.35 sigma wide.
     half = count // 2
-    return Trait(effect, sigma, float((ordered[half:] - ordered[: count - half]).min()) / 1.2)
+    return Trait(effect, sigma, float((ordered[half:] - ordered[: count - half]).min()) / 1.2, sigma)
 
 
 def resistance_trait(
@@ -98,12 +108,15 @@ def resistance_trait(
         allowed_k = np.where(warmer_k == warmer_k, _MAPPED_K + np.abs(warmer_k) / 2, _UNMAPPED_K)
         allowed = allowed_k * max(model.activation_k[0], _LEAST_ACTIVATION_K) / (REFERENCE_C + 273.15) ** 2
         # A cell that has lost electrode area has gained resistance in proportion, and that is one fault.
-        log_ratio = trait.effect - np.log1p(np.maximum(_sure_swing(deviations), 0))
+        shrunken = np.nan_to_num(deviations.swing - median(deviations.swing))
+        log_ratio = trait.effect - np.log1p(np.maximum(shrunken, 0))
         trait = against_pack(
             log_ratio - np.clip(_along_string(log_ratio), -allowed, allowed), sigma, included
         )
     effect = np.expm1(trait.effect)
-    return Trait(effect, trait.sigma * (1 + effect), trait.scatter)
+    # Until a cell's capacity is known, that may yet explain a little more.
+    unsettled = np.fmin(deviations.swing_sigma, _LARGEST_SWING_DOUBT) / 2
+    return Trait(effect, trait.sigma * (1 + effect), trait.scatter, trait.sigma, unsettled)
 
 
 def _along_string(values: Floats) -> Floats:
@@ -117,11 +130,13 @@ def _along_string(values: Floats) -> Floats:
     return trend
 
 
-def capacity_trait(deviations: Deviations, included: Bools) -> Trait:
+def capacity_trait(deviations: Deviations, soc: float, included: Bools) -> Trait:
     """Capacity under the typical cell's, as a share of it."""
     trait = against_pack(deviations.swing, deviations.swing_sigma, included)
     ratio = np.maximum(1 + trait.effect, 0.1)
-    return Trait(1 - 1 / ratio, trait.sigma / ratio, trait.scatter)
+    unexplained = _least_offset(deviations.soc - median(deviations.soc), _sure_swing(deviations), soc)
+    doubt = _without_fault(trait.sigma, unexplained, _USUAL_TRAVEL * trait.effect)
+    return Trait(1 - 1 / ratio, trait.sigma / ratio, trait.scatter, doubt / ratio)
 
 
 def leak_trait(deviations: Deviations, included: Bools) -> Trait:
@@ -131,7 +146,7 @@ def leak_trait(deviations: Deviations, included: Bools) -> Trait:
     """
     trait = against_pack(deviations.leak_per_day, deviations.leak_sigma_per_day, included)
     fuller = deviations.soc - median(deviations.soc) > _BALANCED_SOC
-    return Trait(np.where(fuller, np.minimum(trait.effect, 0), trait.effect), trait.sigma, trait.scatter)
+    return replace(trait, effect=np.where(fuller, np.minimum(trait.effect, 0), trait.effect))
 
 
 def imbalance_trait(deviations: Deviations, soc: float, included: Bools) -> Trait:
@@ -140,10 +155,27 @@ def imbalance_trait(deviations: Deviations, soc: float, included: Bools) -> Trai
     A small cell runs ahead of the others and meets them again, which no balancing would mend.
     """
     offset = against_pack(deviations.soc, deviations.soc_sigma, included, two_sided=True)
-    swing = _sure_swing(deviations)
-    empty, full = offset.effect - swing * soc, offset.effect + swing * (1 - soc)
-    effect = np.minimum(np.abs(empty), np.abs(full)) * (empty * full > 0)
-    return Trait(effect, offset.sigma, offset.scatter * _EXPLAINED_SCATTER)
+    effect = _least_offset(offset.effect, _sure_swing(deviations), soc)
+    doubt = _without_fault(offset.sigma, np.abs(offset.effect) - effect, effect)
+    return Trait(effect, offset.sigma, offset.scatter * _EXPLAINED_SCATTER, doubt, offset.sigma / 2)
+
+
+def _without_fault(sigma: Floats, kept: Floats, explained: Floats) -> Floats:
+    """The sigma that a cell would have, were it nearer its string by the SOC that the fault explains.
+
+    A wrong curve scales a cell's distance from its string. So the doubt about an odd cell is largely
+    about how odd it is, and only the rest could fake the fault. That is never less than a typical cell's.
+    """
+    rest = kept**2 + _USUAL_OFFSET**2
+    share = np.maximum(np.sqrt(rest / (rest + explained**2)), _LEAST_DOUBT_KEPT)
+    doubt: Floats = np.maximum(sigma * share, np.minimum(sigma, median(sigma)))
+    return doubt
+
+
+def _least_offset(offset: Floats, swing: Floats, soc: float) -> Floats:
+    empty, full = offset - swing * soc, offset + swing * (1 - soc)
+    least: Floats = np.minimum(np.abs(empty), np.abs(full)) * (empty * full > 0)
+    return least
 
 
 def _sure_swing(deviations: Deviations) -> Floats:

@@ -76,9 +76,10 @@ def describe(kind: Kind, index: int, trait: Trait, figures: Figures) -> tuple[st
         evidence = {"leak_a": leak_a, "leak_sigma_a": sigma_a}
     else:
         soc = float(figures.soc[index])
+        side = "fuller" if soc > figures.typical_soc else "emptier"
         text = (
             f"is at {100 * soc:.1f} % SOC against the pack's {100 * figures.typical_soc:.1f} %: "
-            f"{100 * effect:.1f} ± {100 * sigma:.1f} points {'fuller' if soc > figures.typical_soc else 'emptier'} "
+            f"{100 * effect:.1f} ± {100 * sigma:.1f} points {side} "
             "than its capacity explains"
         )
         evidence = {"soc": soc, "pack_soc": figures.typical_soc}
