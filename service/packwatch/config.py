@@ -79,9 +79,14 @@ class PackSettings(Section):
         """The pack's cell model, with the pack's own voltage limits if it has any."""
         from dataclasses import replace
 
-        from packwatch.cell import load_model
+        from packwatch.cell.loading import is_preset, load_model
 
         model = load_model(self.model, self.capacity_ah)
+        if self.capacity_ah is None and model.generic and is_preset(self.model):
+            raise InputError(
+                f"The preset {self.model!r} must be scaled to your cells. Give the capacity of one series "
+                "position: capacity_ah in the configuration, or --capacity-ah."
+            )
         low, high = self.min_voltage_v or model.min_voltage_v, self.max_voltage_v or model.max_voltage_v
         if low >= high:
             raise InputError(f"min_voltage_v ({low} V) must be under max_voltage_v ({high} V).")

@@ -11,27 +11,47 @@ from typing import Any, TypeVar, cast
 
 import numba
 import platformdirs
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Of the fast-math flags, "nnan" and "ninf" would delete the tests for a missing reading.
 _OPTIONS = {"error_model": "numpy", "nogil": True, "fastmath": {"contract", "arcp", "nsz"}}
+_SUMMING = _OPTIONS | {"fastmath": {"contract", "arcp", "nsz", "reassoc"}}
 _spare_folders: list[Path] = []
 
 
 def kernel(function: Function) -> Function:
     """Compile on first call, without the GIL, and keep the result on disk."""
-    return _compile(function, _OPTIONS)
+    return _compile(function, _OPTIONS | {"_nrt": True})
+
+
+def lean_kernel(function: Function) -> Function:
+    """A `kernel` that neither makes nor returns an array, and whose helpers make none.
+
+    It counts no references, which is much of the time that compiling takes, and some of the running.
+    """
+    return _compile(function, _OPTIONS | {"_nrt": False})
 
 
 def summing_kernel(function: Function) -> Function:
     """A `kernel` that may reorder additions, which a sum over cells needs in order to vectorise."""
-    return _compile(function, _OPTIONS | {"fastmath": {"contract", "arcp", "nsz", "reassoc"}})
+    return _compile(function, _SUMMING | {"_nrt": True})
 
 
 def inline(function: Function) -> Function:
     """A small helper of kernels, merged into each caller so that it does not stop vectorisation."""
-    return cast(Function, numba.njit(function, forceinline=True, **_OPTIONS))
+    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
+
+
+def helper(function: Function) -> Function:
+    """A part of a kernel, compiled with it and with no wrapper. Called from Python, it runs as Python."""
+    return cast(Function, register_jitable(forceinline=False, **_OPTIONS)(function))
+
+
+def summing_helper(function: Function) -> Function:
+    """A `helper` that may reorder additions."""
+    return cast(Function, register_jitable(forceinline=False, **_SUMMING)(function))
 
 
 def cache_in(folder: Path) -> None:
@@ -48,7 +68,7 @@ def _compile(function: Function, options: dict[str, Any]) -> Function:
     # and would run stale code after an upgrade. So the folder is named after all of those files.
     usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(root / _fingerprint(function.__module__))
     try:
-        return cast(Function, numba.njit(function, cache=True, **options))
+        return cast(Function, numba.njit(function, cache=True, no_cfunc_wrapper=True, **options))
     finally:
         numba.config.CACHE_DIR = usual
 

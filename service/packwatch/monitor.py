@@ -3,6 +3,8 @@
 Nothing here does I/O or reads a clock, so the daemon and replay give the same numbers.
 """
 
+import math
+from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -68,6 +70,7 @@ class Monitor:
         """The newest row."""
         self._samples, self._assessments = TimeGrid(every_s), TimeGrid(ASSESS_EVERY_S)
         self._has_current: bool | None = None
+        self._set_up_wrong = deque([(-math.inf, False)])
 
     def feed(self, readings: Readings) -> Samples | None:
         """Take in rows, and return the samples that fell due among them."""
@@ -77,6 +80,7 @@ class Monitor:
         screened = self.screen.feed(self._without_links(readings))
         for time_s, findings in screened.reports:
             self.alerts.report("screen", time_s, findings)
+            self._set_up_wrong.append((time_s, any(finding.kind == "setup" for finding in findings)))
         valid_v, trusted = screened.valid_v, screened.trusted
         if self.settings.exclude_cells or self.settings.extra_resistance_ohm:
             valid_v = np.where(np.isnan(valid_v) & self.included, np.nan, readings.voltage_v)
@@ -162,11 +166,16 @@ class Monitor:
                 part = self.estimator.run(rows, keep[first:last] - start)
                 parts += [part] if last > first or not parts else []
             if stop is not None:
-                time_s, degrees = float(rows.time_s[-1]), self.watch.temperatures_c(rows.temperature_c[-1])
-                self.alerts.report(
-                    "diagnosis", time_s, self.diagnosis.assess(time_s, self.estimator, degrees)
-                )
+                self._assess(float(rows.time_s[-1]), self.watch.temperatures_c(rows.temperature_c[-1]))
         return joined(parts)
+
+    def _assess(self, time_s: float, temperature_c: Floats) -> None:
+        """Judge the cells, unless the screen found at that time that the estimates cannot be right."""
+        while len(self._set_up_wrong) > 1 and self._set_up_wrong[1][0] <= time_s:
+            self._set_up_wrong.popleft()
+        wrong = self._set_up_wrong[0][1]
+        findings = [] if wrong else self.diagnosis.assess(time_s, self.estimator, temperature_c)
+        self.alerts.report("diagnosis", time_s, findings)
 
     def _sample(
         self, estimates: Estimates, voltage_v: Floats, current_a: Floats, pack_v: Floats, sensors_c: Floats

@@ -117,8 +117,8 @@ class LivePack:
         """Raise `data_loss` for as long as the counts of what was lost keep growing."""
         samples, frames = samples_lost + self._dater.lost, self.source.dropped
         message = (
-            f"{samples:,} samples of history and {frames:,} frames have been lost since the start. Samples are "
-            "lost when the database stays away until the spool is full, or the disk is; frames when the "
+            f"{samples:,} samples of history and {frames:,} frames have been lost since the start. Samples "
+            "are lost when the spool or the disk fills while the database is away, and frames when the "
             "computer is overloaded. /readyz says which."
         )
         finding = Finding("data_loss", "pack", (), "warning", message, {"samples": samples, "frames": frames})

@@ -53,8 +53,8 @@ def resume(
     ]
     if changes:
         message = (
-            f"The set-up has changed ({'; '.join(changes)}), so estimates start afresh. What had been learned "
-            f"is kept as {file.set_aside().name} in the data folder's checkpoints."
+            f"The set-up has changed ({'; '.join(changes)}), so estimates start afresh. What was "
+            f"learned is kept as {file.set_aside().name} in the data folder's checkpoints."
         )
         log.warning("%s: %s", name, message)
         hold_s = monitor.rules["setup"].hold_s

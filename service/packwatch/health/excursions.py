@@ -4,7 +4,7 @@ import math
 
 from packwatch.health.outliers import signed_ohm
 from packwatch.health.screen_state import BLEEDING, FROZEN, SHORT, WIRE, Cells, Limits, String
-from packwatch.jit import inline, kernel
+from packwatch.jit import helper, inline
 
 COMPARE_EVERY_S = 5.0
 _BASELINE_S = 60.0
@@ -64,11 +64,10 @@ def _is_bleeding(cells: Cells, c: int, scale: float) -> bool:
         return bool(cells.jump_v[c] <= 0 and dip_v > _BLEED_V[0] * scale / 2)
     if not (cells.jump_v[c] < 0 and _BLEED_V[0] * scale < dip_v < _BLEED_V[1] * scale):
         return False
-    for neighbour in (c - 1, c + 1):
-        if 0 <= neighbour < len(cells.flags):
-            if _NEIGHBOUR_SHARE[0] < abs(cells.excursion_v[neighbour]) / dip_v < _NEIGHBOUR_SHARE[1]:
-                return True
-    return False
+    below = abs(cells.excursion_v[max(c - 1, 0)]) / dip_v
+    above = abs(cells.excursion_v[min(c + 1, len(cells.flags) - 1)]) / dip_v
+    least, most = _NEIGHBOUR_SHARE
+    return bool(least < below < most or least < above < most)
 
 
 @inline
@@ -85,7 +84,7 @@ def _has_fallen(cells: Cells, c: int, s: String, limits: Limits, common_v: float
     return bool(fall_v > limits.short_v + explained_v and own_fall_v > limits.short_v / 2 and below_others)
 
 
-@kernel
+@helper
 def compare_cells(cells: Cells, s: String, limits: Limits, load_known: bool) -> None:
     """Bring the flags up to date. The baseline of a flagged cell stands still."""
     dt_s = s.time_s - s.compared_s

@@ -11,7 +11,7 @@ import numpy as np
 
 from packwatch.arrays import Floats
 from packwatch.health.screen_state import FROZEN, Cells, Limits, String
-from packwatch.jit import inline, kernel, summing_kernel
+from packwatch.jit import helper, inline, summing_helper
 
 GATE_V = 0.03
 _OHMIC_DOUBT = 1.5
@@ -21,6 +21,8 @@ _STEEP_V = 10.0
 _DRIFT_V_PER_S = 1e-3
 _UNSEEN_LOAD_V = 0.3
 _CONFIRMATIONS = 3
+_REPEATS = 6
+"""A live reading can land on its old value by chance, as one effect offsets another, but not stay there."""
 _SPIKE_V = 0.15
 _FROZEN_V = 0.008
 _MOST_C = 100.0
@@ -39,12 +41,13 @@ def least_ohm(s: String, limits: Limits) -> float:
     return float(max(s.ohm * abs(s.agreement) if s.steps >= 10 else 0.0, 0.4 * limits.model_ohm))
 
 
-@summing_kernel
+@summing_helper
 def _survey(
     volts: Floats, cells: Cells, limits: Limits, amps: float, ohm: float, gate: float, frozen_a: float
 ) -> tuple[int, int]:
     """How many cells were read, and how many of those need a closer look."""
     last_v, last_a, last_odometer_v, doubts = cells.last_v, cells.last_a, cells.last_odometer_v, cells.doubts
+    repeats = cells.repeats
     read = unusual = 0
     for c in range(len(volts)):
         step_v, step_a = volts[c] - last_v[c], amps - last_a[c]
@@ -53,11 +56,11 @@ def _survey(
         stuck = (step_v == 0) & (abs(step_a) > frozen_a)
         present = volts[c] == volts[c]
         read += present
-        unusual += present & ((not expected) | stuck | (doubts[c] != 0))
+        unusual += present & ((not expected) | stuck | (doubts[c] + repeats[c] != 0))
     return read, unusual
 
 
-@summing_kernel
+@summing_helper
 def _accept_all(volts: Floats, cells: Cells, amps: float, time_s: float, odometer_v: float) -> None:
     last_v, last_a, last_s, last_odometer_v = cells.last_v, cells.last_a, cells.last_s, cells.last_odometer_v
     for c in range(len(volts)):
@@ -120,7 +123,7 @@ def _turn_odometer(s: String, limits: Limits, time_s: float, amps: float, charge
     return amps
 
 
-@kernel
+@helper
 def _look_closer(
     volts: Floats, cells: Cells, s: String, limits: Limits, amps: float, frozen_a: float
 ) -> None:
@@ -143,8 +146,10 @@ def _look_closer(
             continue
         if step_v != 0:
             cells.flags[c] &= ~FROZEN
-        elif abs(step_a) > frozen_a:
-            cells.flags[c] |= FROZEN
+            cells.repeats[c] = 0
+        elif abs(step_a) > frozen_a or cells.repeats[c]:
+            cells.repeats[c] += 1
+            cells.flags[c] |= FROZEN * (cells.repeats[c] >= _REPEATS)
         miss_v = step_v - ohm * step_a
         allowed_v = gate_v + cells.gain[c] * (s.odometer_v - cells.last_odometer_v[c])
         if together or step_v == 0 or not abs(miss_v) > allowed_v:
@@ -166,7 +171,6 @@ def _look_closer(
 @inline
 def screen_row(
     volts: Floats, cells: Cells, s: String, limits: Limits, time_s: float, amps: float, charge_ah: float,
-    frozen: bool,
 ) -> tuple[float, float, bool]:  # fmt: skip
     """Screen one row in place. Returns its current and charge, and whether anything was unusual."""
     if abs(amps) > _MOST_C * limits.capacity_ah:
@@ -190,7 +194,7 @@ def screen_row(
     if read == 0:
         return amps, charge_ah, False
     _probe(volts, cells, s, limits, known_a)
-    if unusual or frozen:
+    if unusual:
         _look_closer(volts, cells, s, limits, known_a, frozen_a)
     _accept_all(volts, cells, known_a, time_s, s.odometer_v)
-    return amps, charge_ah, unusual > 0 or frozen
+    return amps, charge_ah, unusual > 0

@@ -23,7 +23,7 @@ from packwatch.health.screen_state import (
     new_cells,
 )
 from packwatch.health.wording import name_cells, volts_scale
-from packwatch.jit import kernel
+from packwatch.jit import lean_kernel
 from packwatch.readings import Readings
 
 _LEARNED = ("ohm", "agreement", "steps", "resolution_v", "reversed")
@@ -147,9 +147,9 @@ class Screen:
         if (frozen := np.flatnonzero(cells.flags & FROZEN)).size:
             step_a = float(np.abs(self._string["current_a"] - cells.last_a[frozen]).max())
             message = (
-                f"The reading of {name_cells(frozen + 1)} stayed exactly the same while the current changed by "
-                f"{step_a:.0f} A. It is not used until it moves. Check the cell monitor board and its link "
-                "to the BMS, or, if all cells stand still, the current sensor."
+                f"The reading of {name_cells(frozen + 1)} stayed exactly the same while the current "
+                f"changed by {step_a:.0f} A. It is not used until it moves. Check the cell monitor "
+                "board and its link to the BMS, or, if all cells stand still, the current sensor."
             )
             numbers = tuple((frozen + 1).tolist())
             found.append(Finding("sensor_fault", "frozen", numbers, "warning", message, {"step_a": step_a}))
@@ -172,7 +172,7 @@ class Screen:
     def _wire(self, c: int) -> Finding:
         off_v = self._cells.baseline_v[c : c + 2] + self._cells.excursion_v[c : c + 2]
         message = (
-            f"Cells {c + 1} and {c + 2} read {off_v[0]:+.2f} V and {off_v[1]:+.2f} V against the other cells, "
+            f"Cells {c + 1} and {c + 2} read {off_v[0]:+.2f} V and {off_v[1]:+.2f} V against the rest, "
             "and their sum is normal. The cells are probably fine: check the sense wire between them."
         )
         evidence = {"first_deviation_v": float(off_v[0]), "second_deviation_v": float(off_v[1])}
@@ -184,8 +184,8 @@ class Screen:
         who = name_cells(group + 1)
         message = (
             f"{who.capitalize()} fell suddenly, by {1e3 * fall_v:.0f} mV to {volts:.3f} V where "
-            f"{volts + fall_v:.3f} V was expected, and the current does not explain it. This can be an internal "
-            "short. Stop charging, check for heat and swelling, and measure at the terminals."
+            f"{volts + fall_v:.3f} V was expected, and the current does not explain it. This can be an "
+            "internal short. Stop charging, check for heat and swelling, and measure at the terminals."
         )
         return Finding(
             "internal_short",
@@ -206,20 +206,18 @@ def _with_neighbours(bled: Bools) -> Bools:
     return disturbed
 
 
-@kernel
+@lean_kernel
 def _run(
     time_s: Floats, amps: Floats, charge_ah: Floats, volts: Floats, start: int,
     cells: Cells, string: String, limits: Limits, flags_before: Bytes,
 ) -> tuple[int, bool]:  # fmt: skip
     """Screen rows in place, up to and including the first that changes a flag. Returns where it stopped."""
     s = string[0]
-    reversed_before, frozen = s.reversed, False
-    for c in range(len(flags_before)):
-        frozen |= (flags_before[c] & FROZEN) != 0
+    reversed_before = s.reversed
     for row in range(start, len(time_s)):
         dt_s = time_s[row] - s.time_s if s.time_s == s.time_s else 0.0
         amps[row], charge_ah[row], unusual = outliers.screen_row(
-            volts[row], cells, s, limits, time_s[row], amps[row], charge_ah[row], frozen
+            volts[row], cells, s, limits, time_s[row], amps[row], charge_ah[row]
         )
         follow_load(s, dt_s)
         if unusual or s.time_s - s.compared_s >= COMPARE_EVERY_S:

@@ -25,6 +25,8 @@ class Cells(NamedTuple):
     """A reading that was rejected and awaits confirmation, less its ohmic part."""
     doubts: Floats
     """How many readings in a row have agreed with that one."""
+    repeats: Floats
+    """How many readings in a row have stood still although the current had moved."""
     jump_v: Floats
     """A confirmed jump that has not been classified yet."""
     baseline_v: Floats

@@ -9,7 +9,7 @@ from packwatch.cell.model import CellModel
 from packwatch.health.findings import Finding
 from packwatch.health.rules import Rule, Rules
 from packwatch.health.wording import name_cells, volts_scale
-from packwatch.jit import inline, kernel
+from packwatch.jit import inline, lean_kernel
 from packwatch.readings import Readings, sensor_of_cells
 from packwatch.state import Kind, Severity
 
@@ -105,7 +105,7 @@ class Watch:
         return found
 
     def _voltage(self, side: int) -> Finding:
-        volts = np.where(self.cells.included, self.cells.trusted_v, np.nan)
+        volts = self.cells.trusted_v
         badness = volts if side == _OVER else -volts
         worst, beyond = int(np.nanargmax(badness)), np.flatnonzero(badness > self._thresholds[side, 1])
         limit_v, median_v = abs(self._thresholds[side, 1]), float(np.nanmedian(volts))
@@ -115,11 +115,11 @@ class Watch:
             if side == _OVER
             else "Take off the load and recharge. If it is alone, check its capacity and its joints."
         )
-        others = f", and so {'is' if beyond.size == 2 else 'are'} {{}}" if beyond.size > 1 else "{}"
+        others = beyond[beyond != worst] + 1
+        too = f", and so {'is' if others.size == 1 else 'are'} {name_cells(others)}" if others.size else ""
         message = (
-            f"Cell {worst + 1} is at {volts[worst]:.3f} V, {kind.partition('_')[0]} the limit of {limit_v:.2f} V"
-            f"{others.format(name_cells(beyond[beyond != worst] + 1) if beyond.size > 1 else '')}. "
-            f"The pack's median is {median_v:.3f} V. {remedy}"
+            f"Cell {worst + 1} is at {volts[worst]:.3f} V, {kind.partition('_')[0]} the limit of "
+            f"{limit_v:.2f} V{too}. The pack's median is {median_v:.3f} V. {remedy}"
         )
         evidence = {"voltage_v": float(volts[worst]), "limit_v": limit_v, "median_v": median_v}
         return self._graded(kind, side, beyond, message, evidence)
@@ -131,8 +131,8 @@ class Watch:
         near = self.temperatures_c(self.sensors_c) > limit_c
         near[np.flatnonzero(self.sensors_c > limit_c) * count // sensors] |= sensors > count
         message = (
-            f"Temperature sensor {hottest + 1} reads {hot_c:.1f} °C, over the limit of {limit_c:.0f} °C. The "
-            f"pack's median is {median_c:.1f} °C. Reduce the load, and check the cooling and the joints near it."
+            f"Temperature sensor {hottest + 1} reads {hot_c:.1f} °C, over the limit of {limit_c:.0f} °C. "
+            f"The pack's median is {median_c:.1f} °C. Reduce the load, and check the cooling and the joints."
         )
         evidence = {"temperature_c": hot_c, "limit_c": limit_c, "median_c": median_c}
         return self._graded("over_temperature", _HOT, np.flatnonzero(near), message, evidence)
@@ -153,7 +153,7 @@ class Watch:
             f"No valid reading of {name_cells(numbers)} {since}, while the other cells report. "
             "Check that module's monitor board and its cable."
             if numbers
-            else f"No valid reading of any cell {since}. Check that the BMS is awake, the bus and the adapter."
+            else f"No valid reading of any cell {since}. Check the BMS, the bus and the adapter."
         )
         return Finding("stale", "pack", numbers, "warning", message, {"age_s": age_s})
 
@@ -185,26 +185,25 @@ def _take_row(cells: _Cells, time_s: float, valid_v: Floats, trusted_v: Floats, 
 
 
 @inline
-def _grade(values: Floats, sign: float, counted: Bools, thresholds: Floats) -> tuple[int, int]:
+def _grade(values: Floats, sign: float, thresholds: Floats) -> tuple[int, int]:
     """The level of the worst value, and how many are beyond the warning."""
     fading = warning = critical = 0
     for c in range(len(values)):
-        fading += counted[c] & (sign * values[c] > thresholds[0])
+        fading += sign * values[c] > thresholds[0]
     if fading:
         for c in range(len(values)):
-            warning += counted[c] & (sign * values[c] > thresholds[1])
-            critical += counted[c] & (sign * values[c] > thresholds[2])
+            warning += sign * values[c] > thresholds[1]
+            critical += sign * values[c] > thresholds[2]
     return int(fading > 0) + int(warning > 0) + int(critical > 0), warning
 
 
-@kernel
+@lean_kernel
 def _run(
     time_s: Floats, valid_v: Floats, trusted_v: Floats, sensors_c: Floats, start: int, keep: Ints,
     kept_v: Floats, cells: _Cells, patience_s: float, thresholds: Floats, levels: Bytes, beyond: Ints,
 ) -> tuple[int, bool]:  # fmt: skip
     """Take in rows, up to and including the first that changes a finding. Returns where it stopped."""
     stale, stale_s, included = cells.stale, cells.stale_s, cells.included
-    every_sensor = np.ones(sensors_c.shape[1], np.bool_)
     kept = 0
     while kept < len(keep) and keep[kept] < start:
         kept += 1
@@ -217,8 +216,8 @@ def _run(
             changes += is_stale != stale[c]
             stale[c] = is_stale
         for which in range(3):
-            values, counted = (sensors_c[row], every_sensor) if which == _HOT else (cells.trusted_v, included)
-            level, count = _grade(values, -1.0 if which == _UNDER else 1.0, counted, thresholds[which])
+            values = sensors_c[row] if which == _HOT else cells.trusted_v
+            level, count = _grade(values, -1.0 if which == _UNDER else 1.0, thresholds[which])
             changes += level != levels[which] or count != beyond[which]
             levels[which], beyond[which] = level, count
         if kept < len(keep) and keep[kept] == row:

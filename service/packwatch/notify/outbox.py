@@ -28,7 +28,7 @@ class Event(TypedDict):
 
 
 class Group(TypedDict):
-    """One message. It keeps its id and its events through every retry, so that a receiver can drop repeats."""
+    """One message. Its id and events stay the same through retries, so a receiver can drop repeats."""
 
     id: str
     events: list[Event]

@@ -47,14 +47,14 @@ class Replay:
         self.damaged_frames = 0
         self.rows = 0
         self.dated = False
-        """Whether the data says when it was recorded. If not, it is taken to start when its file was saved."""
+        """Whether the data says when it was recorded. If not, it starts when its file was saved."""
         self._columns = ColumnFeed()
         self._epoch_s = 0.0
         if self.is_log:
             if isinstance(pack, dict) or pack.signals is None:
                 raise InputError(
-                    f"{paths[0]} is a CAN log, which needs to be decoded. Give --config with a [packs.signals] "
-                    "table, which `packwatch init` writes."
+                    f"{paths[0]} is a CAN log, which needs decoding. Give --config with a "
+                    "[packs.signals] table, which `packwatch init` writes."
                 )
             self.settings = pack
             self._batches = self._decoded(progress)
@@ -136,12 +136,12 @@ class Replay:
             return
         if self.decoder:
             raise InputError(
-                f"{self.paths[0]}: none of its {self.decoder.counts['frames']} frames gave a valid cell voltage. "
-                "`packwatch check` says what the log holds and what is wrong with the set-up."
+                f"{self.paths[0]}: none of its {self.decoder.counts['frames']} frames gave a valid cell "
+                "voltage. `packwatch check` says what the log holds and what is wrong with the set-up."
             )
         raise InputError(
-            f"{self.paths[0]}: no voltage is plausible for the model {self.model.name!r}, whose cells run from "
-            f"{self.model.min_voltage_v} to {self.model.max_voltage_v} V. Check --model and --unit."
+            f"{self.paths[0]}: no voltage is plausible for the model {self.model.name!r}, whose cells "
+            f"run from {self.model.min_voltage_v} to {self.model.max_voltage_v} V. Check --model and --unit."
         )
 
 

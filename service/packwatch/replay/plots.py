@@ -1,0 +1,95 @@
+"""The report's two figures, as SVG."""
+
+import io
+import warnings
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from packwatch.arrays import Floats
+from packwatch.state import CellState
+
+_INK, _PALE = "#44505c", "#c9d1d9"
+_MARKED = ("#d55e00", "#0072b2", "#cc79a7", "#009e73", "#e69f00", "#56b4e9")
+"""Okabe and Ito's colours, which stay apart with any kind of colour blindness."""
+_STYLE = {
+    "svg.fonttype": "none",
+    "font.family": "sans-serif",
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 10,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "grid.color": "#eceff2",
+    "lines.linewidth": 1.1,
+    "legend.frameon": False,
+}
+
+
+def over_time(trace: Mapping[str, Floats], marked: Sequence[int]) -> str:
+    """Current, voltage and SOC, with the marked cells drawn against the rest."""
+    elapsed_s = trace["time_s"] - trace["time_s"][0]
+    unit, unit_s = ("hours", 3600) if elapsed_s[-1] > 7200 else ("minutes", 60)
+    time = elapsed_s / unit_s
+    several = trace["soc"].shape[1] > 1
+    with rc_context(_STYLE), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        figure = Figure((9, 7.5 if several else 5.6), layout="constrained")
+        current, voltage, soc, *apart = figure.subplots(3 + several, sharex=True)
+        current.fill_between(time, trace["low_a"], trace["high_a"], color=_INK, linewidth=0.9)
+        current.set_title("Current, A (positive charges)")
+        voltage.fill_between(time, trace["low_v"], trace["high_v"], color=_PALE)
+        voltage.plot(time, np.nanmedian(trace["voltage_v"], axis=1), color=_INK, linewidth=0.8)
+        voltage.set_title("Cell voltage, V" + " (median, and lowest to highest)" * several)
+        usable, reach = 100 * trace["usable_soc"], 200 * trace["usable_soc_sigma"]
+        soc.fill_between(time, (usable - reach).clip(0, 100), (usable + reach).clip(0, 100), color=_PALE)
+        soc.plot(time, usable, color=_INK)
+        soc.set_title("Usable SOC, % (with 2 sigma)")
+        for axes in apart:
+            lead = 100 * (trace["soc"] - np.nanmedian(trace["soc"], axis=1, keepdims=True))
+            rest = np.delete(lead, np.array(marked, int) - 1, axis=1)
+            if rest.size:
+                axes.fill_between(time, np.nanmin(rest, 1), np.nanmax(rest, 1), color=_PALE, label="others")
+            for cell, colour in zip(marked, _MARKED, strict=False):
+                axes.plot(time, lead[:, cell - 1], color=colour, label=f"cell {cell}")
+            axes.set_title("SOC against the median cell, points")
+            figure.legend(loc="outside lower center", ncols=len(_MARKED) + 1)
+        figure.axes[-1].set_xlabel(f"{unit} from the start")
+        return _svg(figure)
+
+
+def by_cell(cells: Sequence[CellState], marked: Sequence[int]) -> str:
+    """Each cell's final figures along the string."""
+    panels = {
+        "SOC, %": ("soc", "soc_sigma", 100),
+        "Resistance, mΩ": ("r0_ohm", "r0_sigma_ohm", 1000),
+        "Capacity, Ah": ("capacity_ah", "capacity_sigma_ah", 1),
+        "Leak beyond the typical cell's, mA": ("leak_a", "leak_sigma_a", 1000),
+    }
+    numbers = np.arange(1, len(cells) + 1)
+    with rc_context(_STYLE):
+        figure = Figure((9, 4.8), layout="constrained")
+        for axes, (title, (key, sigma, factor)) in zip(
+            figure.subplots(2, 2).flat, panels.items(), strict=True
+        ):
+            values, sigmas = (factor * np.array([cell.get(k) for cell in cells], float) for k in (key, sigma))
+            axes.vlines(numbers, values - 2 * sigmas, values + 2 * sigmas, color=_PALE, linewidth=1)
+            axes.plot(numbers, values, ".", color=_INK, markersize=4)
+            for cell, colour in zip(marked, _MARKED, strict=False):
+                axes.plot(cell, values[cell - 1], "D", color=colour, markersize=5)
+                axes.annotate(str(cell), (cell, values[cell - 1]), (5, 2), textcoords="offset points")
+            axes.set_title(title if np.isfinite(values).any() else f"{title}: not estimated")
+            axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        figure.supxlabel("cell", fontsize=9)
+        return _svg(figure)
+
+
+def _svg(figure: Figure) -> str:
+    text = io.StringIO()
+    figure.savefig(text, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+    return text.getvalue()[text.getvalue().index("<svg") :]
