@@ -22,14 +22,13 @@ from packwatch.estimators.blocks import (
 )
 from packwatch.estimators.circuit import Circuit, reduce
 from packwatch.estimators.steps import Record
-from packwatch.jit import inline, kernel
+from packwatch.jit import inline, lean_kernel
 
 # Each learned variance stays within these multiples of its default.
 LEAST_SCALE, GREATEST_SCALE = 0.25, 16.0
 
 
 class Settings(NamedTuple):
-    per_ah: float
     spread: float
     """λ."""
     correlation_s: float
@@ -67,7 +66,6 @@ class Aukf(BlockEstimator):
         tuning, tau_s = self.tuning, self.circuit.tau_s[1]
         drift, sigma_v = tuning["soc_drift_per_hour"], tuning["voltage_sigma_v"]
         settings = Settings(
-            per_ah=1 / self.model.capacity_ah,
             spread=tuning["spread"],
             correlation_s=tuning["correlation_s"],
             memory_s=tuning["memory_s"],
@@ -81,7 +79,7 @@ class Aukf(BlockEstimator):
         _run(self.blocks, batch, settings)
 
 
-@kernel
+@lean_kernel
 def _run(blocks: Record, batch: Batch, settings: Settings) -> None:
     for cells in blocks:
         for slot in range(len(batch.stops) - 1):
@@ -97,7 +95,7 @@ def _run(blocks: Record, batch: Batch, settings: Settings) -> None:
 @inline
 def _predict(cells: Record, step: Record, settings: Settings) -> None:
     """(20) to (22), which for a linear state equation need no sigma points; then their reach in SOC."""
-    change, decay, current_a = step.charge_ah * settings.per_ah, step.slow_decay, step.mean_current_a
+    change, decay, current_a = step.soc_change, step.slow_decay, step.mean_current_a
     counted_s = step.dt_s if step.unseen_s == 0 else 0.0
     soc_var, drift_var = step.soc_var, settings.soc_var_per_s * step.dt_s
     up_s, up_var = settings.tau_s * (1 - decay), settings.up_var_per_s * settings.tau_s * (1 - decay**2) / 2

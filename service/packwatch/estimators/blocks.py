@@ -15,13 +15,15 @@ import numpy as np
 from packwatch.arrays import Floats, Ints
 from packwatch.cell.model import GRID, REFERENCE_C
 from packwatch.estimators.steps import UNKNOWN_SOC_VAR, Record
-from packwatch.jit import inline, kernel
+from packwatch.jit import helper, inline
 
 WIDTH = 64
 NEVER_S = 1e12
 KELVIN = 273.15
-UNSURE = 2.0
+LEAST_SOC_SIGMA = 1e-3
 COLDEST_C, HOTTEST_C = -60.0, 120.0
+# A prediction is unsure while its variance is this many times that of a reading.
+UNSURE = 2.0
 # A reading further than this many sigmas from its prediction makes the filter doubt its SOC.
 SURPRISE_SIGMAS = 4.0
 SURPRISE_VAR_PER_S = 0.1**2 / 600
@@ -52,7 +54,12 @@ def block_type(
     """A block with a method's own fields: a number for each cell, a number for all, or an array."""
     shapes = [*((name, (WIDTH,)) for name in (*_PER_CELL, *per_cell)), *arrays]
     fields: list[tuple[str, str, tuple[int, ...]]] = [(name, "f8", shape) for name, shape in shapes]
-    fields += [("first", "i8", ()), ("count", "i8", ()), *((name, "f8", ()) for name in shared)]
+    fields += [
+        ("line", "u8", (WIDTH,)),
+        ("first", "i8", ()),
+        ("count", "i8", ()),
+        *((name, "f8", ()) for name in shared),
+    ]
     return np.dtype([*fields, ("padding", "f8", (8 - (2 + len(shared)) % 8,))], align=True)
 
 
@@ -94,27 +101,42 @@ def take_row(cells: Record, batch: Batch, row: int) -> int:
         cells.is_read[j] = is_read
         read += is_read
         new += is_read & (cells.age_s[j] >= NEVER_S)
-    if new:
-        _start(cells, step, batch.temperature_c[row], batch.voltage_v.shape[1], batch.lines, batch.points)
-    elif step.refreshed_s == 0 and dt_s > 0:
-        _refresh(cells, batch.temperature_c[row], batch.voltage_v.shape[1], batch.points)
+    if new or (step.refreshed_s == 0 and dt_s > 0):
+        for _ in range(3 if new else 1):  # The resistance depends on the SOC that is being sought.
+            _refresh(cells, batch.temperature_c[row], batch.voltage_v.shape[1], batch.points)
+            if new:
+                _start(cells, step, noise, batch.lines)
 
-    doubt_a = noise.resistance_doubt * step.current_a if step.has_current else noise.unknown_current_a
-    hysteresis_doubt = max(step.hysteresis_doubt, noise.hysteresis_doubt)
-    unsettled_a = step.unsettled_a + noise.resistance_doubt * abs(step.lagged_current_a)
+    doubts = _doubts(step, noise)
     for j in range(cells.count):
-        polarisation_ohm = cells.model_r1_ohm[j] + cells.model_r2_ohm[j]
-        variance = (
-            noise.sensor_var
-            + square(cells.error_v[j])
-            + square(doubt_a * (cells.model_r0_ohm[j] + polarisation_ohm))
-            + square(unsettled_a * polarisation_ohm)
-            + square(hysteresis_doubt * cells.hysteresis_v[j])
-        )
         age_s = cells.age_s[j] + dt_s
-        interval_s = age_s * cells.is_read[j]
-        cells.age_s[j], cells.interval_s[j], cells.noise_var[j] = age_s - interval_s, interval_s, variance
+        cells.interval_s[j] = age_s * cells.is_read[j]
+        cells.age_s[j] = age_s - cells.interval_s[j]
+        cells.noise_var[j] = _noise_var(cells, j, noise, doubts)
     return read
+
+
+@inline
+def _doubts(step: Record, noise: Noise) -> tuple[float, float, float]:
+    """The currents that may be in error through all resistances and through the RC branches, and h."""
+    return (
+        noise.resistance_doubt * step.current_a if step.has_current else noise.unknown_current_a,
+        step.unsettled_a + noise.resistance_doubt * abs(step.lagged_current_a),
+        max(step.hysteresis_doubt, noise.hysteresis_doubt),
+    )
+
+
+@inline
+def _noise_var(cells: Record, j: int, noise: Noise, doubts: tuple[float, float, float]) -> float:
+    load_a, lagged_a, hysteresis = doubts
+    polarisation_ohm = cells.model_r1_ohm[j] + cells.model_r2_ohm[j]
+    return (
+        noise.sensor_var
+        + square(cells.error_v[j])
+        + square(load_a * (cells.model_r0_ohm[j] + polarisation_ohm))
+        + square(lagged_a * polarisation_ohm)
+        + square(hysteresis * cells.hysteresis_v[j])
+    )
 
 
 @inline
@@ -128,8 +150,12 @@ def count_charge(cells: Record, j: int, change: float, added_var: float) -> None
 def look_up_ocv(cells: Record, lines: Record) -> None:
     """The open-circuit voltage and its slope at each cell's SOC."""
     for j in range(cells.count):
-        line = lines[interval_of(cells.soc[j])]
-        cells.ocv_v[j], cells.slope_v[j] = line.intercept_v + line.slope_v * cells.soc[j], line.slope_v
+        cells.line[j] = interval_of(cells.soc[j])
+    for j in range(cells.count):
+        line = lines[cells.line[j]]
+        cells.ocv_v[j], cells.slope_v[j] = line.intercept_v, line.slope_v
+    for j in range(cells.count):
+        cells.ocv_v[j] += cells.slope_v[j] * cells.soc[j]
 
 
 @inline
@@ -141,7 +167,22 @@ def ocv_at(lines: Record, soc: float) -> float:
 
 
 @inline
-def soc_at(lines: Record, ocv_v: float) -> float:
+def unloaded_v(cells: Record, j: int, step: Record) -> float:
+    """This row's reading, less the hysteresis and the drop across the model's R0."""
+    drop_v = cells.model_r0_ohm[j] * step.current_a + cells.hysteresis_v[j] * step.hysteresis
+    return float(cells.voltage_v[j] - drop_v)
+
+
+@helper
+def soc_of_voltage(lines: Record, ocv_v: float, noise_var: float) -> tuple[float, float]:
+    """SOC and its variance. The variance is from a chord of the curve, which is right on a plateau too."""
+    sigma_v = math.sqrt(noise_var)
+    sigma = (_soc_at(lines, ocv_v + sigma_v) - _soc_at(lines, ocv_v - sigma_v)) / 2
+    return _soc_at(lines, ocv_v), square(max(sigma, LEAST_SOC_SIGMA))
+
+
+@helper
+def _soc_at(lines: Record, ocv_v: float) -> float:
     """The inverse of the curve, within 0..1."""
     low, width = 0, (GRID - 1) // 2
     while width:
@@ -164,11 +205,14 @@ def per_innovation_var(
 
     The model's error lasts far longer than a step, so readings in quick succession are not independent.
     Each counts for the share of the correlation time that has passed since the one before, which makes a
-    filter behave alike at any rate of sampling. While the prediction is much less sure than one reading,
-    each counts in full, so that a wrong start is left within a few rows however bent the curve is.
+    filter behave alike at any rate of sampling.
+
+    While the prediction is much less sure than one reading, each reading halves its variance instead.
+    A wrong start is then left within a few rows, and the curve is linearised anew on the way.
     """
-    shared_s = correlation_s if predicted_var < UNSURE * noise_var else 1e-9
-    return interval_s / (interval_s * (predicted_var + noise_var) + shared_s * noise_var)
+    is_sure = predicted_var < UNSURE * noise_var
+    own_var, shared_s = (noise_var, correlation_s) if is_sure else (predicted_var, 1e-9)
+    return interval_s / (interval_s * (predicted_var + own_var) + shared_s * own_var)
 
 
 @inline
@@ -181,7 +225,7 @@ def surprise_var(cells: Record, j: int, innovation: float, predicted_var: float)
     return SURPRISE_VAR_PER_S * min(cells.interval_s[j], 60.0) if is_far else 0.0  # type: ignore[no-any-return]
 
 
-@inline
+@helper
 def report(cells: Record, out: Floats, slot: int, values: tuple[Floats, ...]) -> None:
     """Copy a block's values to one time of the output, with NaN for a cell that was never read."""
     if slot < out.shape[1]:
@@ -203,9 +247,9 @@ def clip(value: float, low: float, high: float) -> float:
     return value if value < high else high
 
 
-@kernel
+@helper
 def _refresh(cells: Record, temperature_c: Floats, string_cells: int, points: Record) -> None:
-    """Look up what changes slowly with SOC and temperature. A silent sensor counts as the mean of the rest."""
+    """Look up what changes slowly with SOC and temperature. A silent sensor counts as the mean of all."""
     total_c, heard = 0.0, 0
     for value in temperature_c:
         if COLDEST_C <= value <= HOTTEST_C:
@@ -233,14 +277,12 @@ def _between(below: float, above: float, share: float) -> float:
     return below + share * (above - below)
 
 
-@kernel
-def _start(
-    cells: Record, step: Record, temperature_c: Floats, string_cells: int, lines: Record, points: Record
-) -> None:
+@helper
+def _start(cells: Record, step: Record, noise: Noise, lines: Record) -> None:
     """Give the cells that are read for the first time, and have no guess, the SOC of their voltage."""
-    for _ in range(3):  # The resistance depends on the SOC that is being sought.
-        _refresh(cells, temperature_c, string_cells, points)
-        for j in range(cells.count):
-            if cells.is_read[j] and cells.age_s[j] >= NEVER_S and not cells.has_guess[j]:
-                drop_v = cells.model_r0_ohm[j] * step.current_a + cells.hysteresis_v[j] * step.hysteresis
-                cells.soc[j], cells.soc_var[j] = soc_at(lines, cells.voltage_v[j] - drop_v), UNKNOWN_SOC_VAR
+    for j in range(cells.count):
+        if cells.is_read[j] and cells.age_s[j] >= NEVER_S and not cells.has_guess[j]:
+            noise_var = _noise_var(cells, j, noise, _doubts(step, noise))
+            soc, variance = soc_of_voltage(lines, unloaded_v(cells, j, step), noise_var)
+            # The filter goes on to add this row's charge, and to take in this reading a second time.
+            cells.soc[j], cells.soc_var[j] = soc - step.soc_change, min(2 * variance, UNKNOWN_SOC_VAR)

@@ -29,7 +29,7 @@ from packwatch.estimators.blocks import (
 from packwatch.estimators.circuit import Circuit, reduce
 from packwatch.estimators.cukf_ocv import R0_TERM, THETA, Walk, advance_lags, measure_ocv
 from packwatch.estimators.steps import Record
-from packwatch.jit import inline, kernel
+from packwatch.jit import inline, lean_kernel
 
 POINTS = 5
 UNKNOWN_PSI_VAR = 1 / 12
@@ -39,9 +39,8 @@ _COEFFICIENT_S = 3600.0
 
 
 class Settings(NamedTuple):
-    per_ah: float
-    psi_per_ah: float
-    """1 / C_hys in (20)."""
+    psi_per_soc: float
+    """C_b / C_hys in (20)."""
     spread: float
     """λ."""
     correlation_s: float
@@ -72,18 +71,16 @@ class Cukf(BlockEstimator):
         return {"psi": 0.5, "psi_var": UNKNOWN_PSI_VAR, "theta": np.array(THETA)[:, None]}
 
     def _advance(self, batch: Batch) -> None:
-        per_ah = 1 / self.model.capacity_ah
         # ψ crosses the loop in a straight line, in the charge that takes the model's hysteresis 86 % across.
         settings = Settings(
-            per_ah,
-            per_ah * self.circuit.hysteresis_rate / 2,
+            self.circuit.hysteresis_rate / 2,
             self.tuning["spread"],
             self.tuning["correlation_s"],
         )
         _run(self.blocks, batch, settings, self._walk())
 
 
-@kernel
+@lean_kernel
 def _run(blocks: Record, batch: Batch, settings: Settings, walk: Walk) -> None:
     for cells in blocks:
         for slot in range(len(batch.stops) - 1):
@@ -110,9 +107,9 @@ def _predict(cells: Record, step: Record, settings: Settings) -> None:
     As charge flows, ψ forgets how it was tied to SOC, and its variance returns to that of an unknown ψ.
     """
     change, soc_var, psi_change = (
-        step.charge_ah * settings.per_ah,
+        step.soc_change,
         step.soc_var,
-        step.charge_ah * settings.psi_per_ah,
+        step.soc_change * settings.psi_per_soc,
     )
     kept = math.exp(-abs(psi_change) - (step.dt_s / _COEFFICIENT_S if step.unseen_s else 0.0))
     for j in range(cells.count):

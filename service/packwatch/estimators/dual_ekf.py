@@ -29,7 +29,7 @@ from packwatch.estimators.dual_ekf_parameters import (
     update_r0,
 )
 from packwatch.estimators.steps import Record
-from packwatch.jit import inline, kernel
+from packwatch.jit import inline, lean_kernel
 
 # How far the fast branch may be learned away from the model, as a factor.
 LEAST_SCALE, GREATEST_SCALE = 0.05, 20.0
@@ -70,12 +70,16 @@ class DualEkf(BlockEstimator):
         (
             *("u1_v", "u2_v", "p11", "p12", "p13", "p22", "p23"),  # with `soc` and `soc_var`: x and P
             *("rate_scale", "gain_scale", "t11", "t12", "t22"),  # θ and its covariance
-            *("phi1", "phi2"),
+            *("phi1", "phi2", "innovation", "innovation_var"),
             *PER_CELL,
         ),
         SHARED,
     )
     REPORTS = ("soc", "soc_sigma", "r0_ohm", "r0_sigma_ohm", "capacity_ah", "capacity_sigma_ah")
+
+    def reset_cell(self, index: int) -> None:
+        super().reset_cell(index)
+        self.blocks["r0_is_shared"] = False
 
     def _circuit(self) -> Circuit:
         return reduce(self.model, branches=2)
@@ -89,7 +93,7 @@ class DualEkf(BlockEstimator):
             "gain_scale": 1.0,
             "t11": tau_var,
             "t22": tau_var,
-            # As much as one step of current at the edge of the dead zone tells, or 100 for a fitted model.
+            # A preset counts for one step of current at the edge of the dead zone, a fit for a hundred.
             "r0_p": (1.0 if self.model.generic else 0.01) / self._learning().dead_zone_a ** 2,
             "capacity_ah": capacity_ah,
             "per_ah": 1 / capacity_ah,
@@ -120,7 +124,7 @@ class DualEkf(BlockEstimator):
         _run(self.blocks, batch, settings, self._learning())
 
 
-@kernel
+@lean_kernel
 def _run(blocks: Record, batch: Batch, settings: Settings, learning: Learning) -> None:
     for cells in blocks:
         for slot in range(len(batch.stops) - 1):
@@ -134,6 +138,8 @@ def _run(blocks: Record, batch: Batch, settings: Settings, learning: Learning) -
                     look_up_ocv(cells, batch.lines)
                     update_r0(cells, step, learning, read)
                     _correct(cells, step, settings)
+                    if step.has_current:
+                        _update_fast_branch(cells, settings.tau_var)
                 update_capacity(cells, step, learning, batch.lines)
             if slot < batch.out.shape[1]:
                 for j in range(cells.count):
@@ -178,7 +184,7 @@ def _predict(cells: Record, step: Record, settings: Settings) -> None:
 @inline
 def _correct(cells: Record, step: Record, settings: Settings) -> None:
     """(4.2c) to (4.2g) with H = [1, 1, slope]. A cell that was not read gets no gain."""
-    current_a, hysteresis, has_current = step.current_a, step.hysteresis, step.has_current
+    current_a, hysteresis = step.current_a, step.hysteresis
     for j in range(cells.count):
         slope_v = cells.slope_v[j]
         behind_r0_v = cells.ocv_v[j] + hysteresis * cells.hysteresis_v[j] + cells.u1_v[j] + cells.u2_v[j]
@@ -205,27 +211,26 @@ def _correct(cells: Record, step: Record, settings: Settings) -> None:
         is_read = cells.is_read[j] > 0
         ohmic_v = cells.voltage_v[j] - behind_r0_v - moved_v
         cells.last_ohmic_v[j] = ohmic_v if is_read else cells.last_ohmic_v[j]
-        is_useful = is_read & (cells.interval_s[j] < NEVER_S)
-        _update_fast_branch(cells, j, innovation, hph, is_useful * has_current, settings)
+        cells.innovation[j], cells.innovation_var[j] = innovation, hph + cells.noise_var[j]
 
 
 @inline
-def _update_fast_branch(
-    cells: Record, j: int, innovation: float, hph: float, is_used: float, settings: Settings
-) -> None:
+def _update_fast_branch(cells: Record, tau_var: float) -> None:
     """(4.9) with the anti-wind-up noise (4.10). By (4.8), u1 less its prediction is the EKF's innovation."""
-    phi1, phi2 = cells.phi1[j] * is_used, cells.phi2[j] * is_used
-    noise_var = cells.noise_var[j] + hph
-    t_phi1 = cells.t11[j] * phi1 + cells.t12[j] * phi2
-    t_phi2 = cells.t12[j] * phi1 + cells.t22[j] * phi2
-    per_s = 1 / (noise_var + phi1 * t_phi1 + phi2 * t_phi2)
-    wind = square(settings.tau_var) / (noise_var + settings.tau_var * (phi1 * phi1 + phi2 * phi2))
-    k1, k2 = t_phi1 * per_s, t_phi2 * per_s
-    cells.rate_scale[j] = clip(cells.rate_scale[j] + k1 * innovation, LEAST_SCALE, GREATEST_SCALE)
-    cells.gain_scale[j] = clip(cells.gain_scale[j] + k2 * innovation, LEAST_SCALE, GREATEST_SCALE)
-    cells.t11[j] += wind * phi1 * phi1 - k1 * t_phi1
-    cells.t12[j] += wind * phi1 * phi2 - k1 * t_phi2
-    cells.t22[j] += wind * phi2 * phi2 - k2 * t_phi2
+    for j in range(cells.count):
+        is_used = (cells.interval_s[j] > 0) & (cells.interval_s[j] < NEVER_S)
+        phi1, phi2 = (cells.phi1[j], cells.phi2[j]) if is_used else (0.0, 0.0)
+        innovation, noise_var = cells.innovation[j], cells.innovation_var[j]
+        t_phi1 = cells.t11[j] * phi1 + cells.t12[j] * phi2
+        t_phi2 = cells.t12[j] * phi1 + cells.t22[j] * phi2
+        per_s = 1 / (noise_var + phi1 * t_phi1 + phi2 * t_phi2)
+        wind = square(tau_var) / (noise_var + tau_var * (phi1 * phi1 + phi2 * phi2))
+        k1, k2 = t_phi1 * per_s, t_phi2 * per_s
+        cells.rate_scale[j] = clip(cells.rate_scale[j] + k1 * innovation, LEAST_SCALE, GREATEST_SCALE)
+        cells.gain_scale[j] = clip(cells.gain_scale[j] + k2 * innovation, LEAST_SCALE, GREATEST_SCALE)
+        cells.t11[j] += wind * phi1 * phi1 - k1 * t_phi1
+        cells.t12[j] += wind * phi1 * phi2 - k1 * t_phi2
+        cells.t22[j] += wind * phi2 * phi2 - k2 * t_phi2
 
 
 @inline

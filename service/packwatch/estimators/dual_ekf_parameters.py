@@ -7,15 +7,15 @@ the same, and once for each cell otherwise, as in a rolling scan or after a cell
 import math
 from typing import NamedTuple
 
-from packwatch.estimators.blocks import clip, ocv_at, soc_at, square
+from packwatch.estimators.blocks import clip, ocv_at, soc_of_voltage, square
 from packwatch.estimators.steps import Record
-from packwatch.jit import inline, kernel
+from packwatch.jit import helper, inline
 
 PER_CELL = (
     *("r0_ohm", "r0_p", "r0_var", "followed_r0_ohm", "last_ohmic_v", "last_current_a"),
     *("capacity_ah", "per_ah", "capacity_var", "anchor_soc", "anchor_var", "swing", "swing_var"),
 )
-SHARED = ("r0_is_shared", "counted_ah", "counted_var")
+SHARED = ("r0_is_shared", "is_anchored", "counted_ah", "counted_var")
 
 # Over longer than this, a change of voltage says more about the RC branches than about R0.
 LONGEST_R0_STEP_S = 30.0
@@ -108,11 +108,10 @@ def update_capacity(cells: Record, step: Record, learning: Learning, lines: Reco
         _take_rest(cells, learning, lines)
 
 
-@kernel
+@helper
 def _take_rest(cells: Record, learning: Learning, lines: Record) -> None:
     is_lost = cells.counted_var > square(LOST_COUNT * learning.nominal_ah)
-    is_anchored = max(cells.anchor_soc[: cells.count]) >= 0
-    if is_anchored and not is_lost and abs(cells.counted_ah) < LEAST_SWING * learning.nominal_ah:
+    if cells.is_anchored and not is_lost and abs(cells.counted_ah) < LEAST_SWING * learning.nominal_ah:
         return
     for j in range(cells.count):
         soc, variance = _rested_soc(cells, j, learning, lines)
@@ -134,7 +133,7 @@ def _take_rest(cells: Record, learning: Learning, lines: Record) -> None:
     for j in range(cells.count):
         cells.capacity_ah[j] = clip(cells.capacity_ah[j], 0.1 * learning.nominal_ah, 3 * learning.nominal_ah)
         cells.per_ah[j] = 1 / cells.capacity_ah[j]
-    cells.counted_ah, cells.counted_var = 0.0, 0.0
+    cells.is_anchored, cells.counted_ah, cells.counted_var = True, 0.0, 0.0
 
 
 @inline
@@ -142,9 +141,7 @@ def _rested_soc(cells: Record, j: int, learning: Learning, lines: Record) -> tup
     """SOC from the cell's last voltage through the curve, with its variance; −1 if that reading is old."""
     if cells.age_s[j] > learning.rest_s / 2:
         return -1.0, 0.0
-    ocv_v, sigma_v = ocv_at(lines, cells.soc[j]) + cells.last_ohmic_v[j], math.sqrt(cells.noise_var[j])
-    soc = soc_at(lines, ocv_v)
-    return soc, square((soc_at(lines, ocv_v + sigma_v) - soc_at(lines, ocv_v - sigma_v)) / 2)
+    return soc_of_voltage(lines, ocv_at(lines, cells.soc[j]) + cells.last_ohmic_v[j], cells.noise_var[j])
 
 
 @inline

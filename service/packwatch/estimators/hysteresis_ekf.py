@@ -22,7 +22,7 @@ from packwatch.estimators.blocks import (
 )
 from packwatch.estimators.circuit import Circuit, reduce
 from packwatch.estimators.steps import Record
-from packwatch.jit import inline, kernel
+from packwatch.jit import inline, lean_kernel
 
 # Where the five-term formula falls, the curve rises by this share of its mean slope instead.
 _LEAST_SLOPE = 0.02
@@ -58,23 +58,20 @@ class HysteresisEkf(BlockEstimator):
         _run(
             self.blocks,
             batch,
-            1 / self.model.capacity_ah,
             self._charge_factor,
             self._plant.rest_a,
             self.tuning["correlation_s"],
         )
 
 
-@kernel
-def _run(
-    blocks: Record, batch: Batch, per_ah: float, charge_factor: float, rest_a: float, correlation_s: float
-) -> None:
+@lean_kernel
+def _run(blocks: Record, batch: Batch, charge_factor: float, rest_a: float, correlation_s: float) -> None:
     for cells in blocks:
         for slot in range(len(batch.stops) - 1):
             for row in range(batch.stops[slot], batch.stops[slot + 1]):
                 step = batch.steps[row]
                 read = take_row(cells, batch, row)
-                change, soc_var = step.charge_ah * per_ah, step.soc_var
+                change, soc_var = step.soc_change, step.soc_var
                 for j in range(cells.count):
                     count_charge(cells, j, change, soc_var)  # (14) and (15)
                 # The model has no relaxation, so it says nothing of a rest.

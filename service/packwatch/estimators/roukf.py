@@ -19,7 +19,7 @@ from packwatch.estimators.blocks import (
 )
 from packwatch.estimators.circuit import Circuit, reduce
 from packwatch.estimators.steps import Record
-from packwatch.jit import inline, kernel
+from packwatch.jit import inline, lean_kernel
 
 
 class Roukf(BlockEstimator):
@@ -36,19 +36,18 @@ class Roukf(BlockEstimator):
         _run(
             self.blocks,
             batch,
-            1 / self.model.capacity_ah,
             self.tuning["spread"],
             self.tuning["correlation_s"],
         )
 
 
-@kernel
-def _run(blocks: Record, batch: Batch, per_ah: float, spread: float, correlation_s: float) -> None:
+@lean_kernel
+def _run(blocks: Record, batch: Batch, spread: float, correlation_s: float) -> None:
     for cells in blocks:
         for slot in range(len(batch.stops) - 1):
             for row in range(batch.stops[slot], batch.stops[slot + 1]):
                 read = take_row(cells, batch, row)
-                _predict(cells, batch.steps[row], per_ah, spread)
+                _predict(cells, batch.steps[row], spread)
                 if read:
                     _look_up(cells, batch.lines)
                     _correct(cells, batch.steps[row], spread, correlation_s)
@@ -56,10 +55,10 @@ def _run(blocks: Record, batch: Batch, per_ah: float, spread: float, correlation
 
 
 @inline
-def _predict(cells: Record, step: Record, per_ah: float, spread: float) -> None:
+def _predict(cells: Record, step: Record, spread: float) -> None:
     """(19) to (21), which for a linear state equation need no sigma points; then their reach in (16)."""
     change, soc_var, decay, current_a = (
-        step.charge_ah * per_ah,
+        step.soc_change,
         step.soc_var,
         step.slow_decay,
         step.mean_current_a,

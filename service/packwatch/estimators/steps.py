@@ -6,13 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from packwatch.arrays import Floats
-from packwatch.jit import inline, kernel
+from packwatch.jit import inline, lean_kernel
 
 Record = Any
 """A NumPy record. Kernels read its fields as attributes, at offsets fixed when they are compiled."""
 
 UNKNOWN_SOC_VAR = 0.3**2
-REFRESH_S = 10.0
+REFRESH_S = 20.0
+# Decays end here, before they reach the subnormal numbers, which some processors are very slow at.
+NEGLIGIBLE = 1e-30
 # While no current is measured, it is taken to be this large, and to keep its direction this long.
 UNSEEN_C_RATE = 0.5
 UNSEEN_STEADY_S = 600.0
@@ -27,6 +29,7 @@ STEP = np.dtype(
         ("has_current", "f8"),
         ("mean_current_a", "f8"),  # over the step; it drives the RC branches
         ("charge_ah", "f8"),  # as stored by the cells, so after the efficiency
+        ("soc_change", "f8"),  # at the model's capacity
         ("soc_var", "f8"),  # what the step adds to the variance of SOC
         ("unseen_s", "f8"),  # how long the charge has not been known
         ("fast_decay", "f8"),
@@ -63,7 +66,7 @@ def first_step() -> np.ndarray:
     return step
 
 
-@kernel
+@lean_kernel
 def fill_steps(steps: Record, plant: Plant, time_s: Floats, current_a: Floats, charge_ah: Floats) -> None:
     """Fill in a step for each row, after `steps[0]`, which is the last step of the batch before."""
     for row in range(len(time_s)):
@@ -86,8 +89,9 @@ def fill_steps(steps: Record, plant: Plant, time_s: Floats, current_a: Floats, c
                 step.rest_s = before.rest_s + step.dt_s
         else:
             _lose_count(step, before, plant, unsettled_a)
+        step.mean_current_a += NEGLIGIBLE
         lag_a = before.lagged_current_a - step.mean_current_a
-        step.lagged_current_a = _or_nothing(step.mean_current_a + step.slow_decay * lag_a)
+        step.lagged_current_a = step.mean_current_a + step.slow_decay * lag_a
         if math.isinf(plant.hysteresis_rate):
             step.hysteresis = before.hysteresis if is_rest else math.copysign(1.0, step.current_a)
             step.hysteresis_doubt = step.hysteresis == 0
@@ -99,7 +103,8 @@ def fill_steps(steps: Record, plant: Plant, time_s: Floats, current_a: Floats, c
 def _count(step: Record, before: Record, plant: Plant, charge_ah: float) -> None:
     step.mean_current_a = 3600 * charge_ah / step.dt_s if step.dt_s > 0 else step.current_a
     step.charge_ah = charge_ah * (plant.charge_efficiency if charge_ah > 0 else plant.discharge_efficiency)
-    kept = math.exp(-plant.hysteresis_rate * abs(step.charge_ah) / plant.capacity_ah)
+    step.soc_change = step.charge_ah / plant.capacity_ah
+    kept = math.exp(-plant.hysteresis_rate * abs(step.soc_change))
     step.hysteresis = kept * before.hysteresis + math.copysign(1 - kept, charge_ah)
     step.hysteresis_doubt = _or_nothing(kept * before.hysteresis_doubt)
     step.unsettled_a = _or_nothing(step.slow_decay * before.unsettled_a)
@@ -118,5 +123,4 @@ def _lose_count(step: Record, before: Record, plant: Plant, unsettled_a: float) 
 
 @inline
 def _or_nothing(value: float) -> float:
-    """Ends a decay before it reaches the subnormal numbers, which some processors are slow at."""
-    return value if abs(value) > 1e-30 else 0.0
+    return value if abs(value) > NEGLIGIBLE else 0.0
