@@ -60,10 +60,12 @@ def decode(data: bytes) -> str:
 
 def _decode_legacy(data: bytes) -> str:
     """UTF-8 with stray bytes, GBK or cp1252. Most Chinese takes high bytes in pairs, unlike `°C` or `ä`."""
-    mixed = data.decode(errors="surrogateescape")
-    if 2 * len(_STRAY.findall(mixed)) <= len(re.findall(r"[^\0-\x7f]", mixed)):
-        return _STRAY.sub(lambda stray: bytes([ord(stray[0]) & 0xFF]).decode("cp1252", "replace"), mixed)
     runs = [len(run) for run in re.findall(rb"[\x80-\xff]+", data)]
+    mixed = data.decode(errors="surrogateescape")
+    mostly_utf8 = 2 * len(_STRAY.findall(mixed)) <= len(re.findall(r"[^\0-\x7f]", mixed))
+    if mostly_utf8 and any(run % 2 for run in runs):
+        return _STRAY.sub(lambda stray: bytes([ord(stray[0]) & 0xFF]).decode("cp1252", "replace"), mixed)
+
     if sum(run for run in runs if run % 2 == 0) > 0.8 * sum(runs):
         try:
             return data.decode("gb18030")

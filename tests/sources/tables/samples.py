@@ -90,6 +90,10 @@ RESAVED = {
     "trailing commas": CLEAN.replace("\n", ",\n"),
     "each line in quotes": table(f'"{HEADER}"', f'"{LINE}"'),
     "header repeated": table(HEADER, LINE, range(30)) + table(HEADER, LINE, range(30, 60)),
+    "line breaks in fields": table(
+        HEADER.replace("time_s", '"Time\n(s)",note').replace("ah", '"Ah\n(Ah)"'),
+        LINE.replace(",", ',"a\nb",', 1),
+    ),
     "index column": table("," + HEADER, "7," + LINE),
     "any order": table("ah,Cell 2 (V),note,cell_1_v,T1,Current [A],Time", '{ah},{v2},"a, b",{v},{c},{i},{t}'),
     "thousandths": table(
@@ -144,6 +148,10 @@ CYCLERS = {
         ",Step Index,Step Number,Step Type,Step Time,Capacity(Ah),End Voltage(V)\n"
         ",,DataPoint,Time,Total Time,Current(mA),Voltage(V),Capacity(Ah),Date,V1(V),T1(?)\n1,0.3,0:15:00",
         _ONE_STEP + ",,1,{step_clock},{clock},{ma},{v},{step_size},{date:%Y-%m-%d %H:%M:%S},0,{c}",
+    ),
+    "neware with step time": table(
+        "Record ID,Cur(mA),Voltage(V),Capacity(mAh),T(℃),Relative Time(h:min:s.ms),Absolute Time",
+        "1,{ma},{v},{mah},{c},{step_clock}.000,{date:%Y-%m-%d %H:%M:%S}",
     ),
     "biologic": table(
         "EC-Lab ASCII FILE\nAcquisition started on : 03/13/2026 23:40:00.000\n"

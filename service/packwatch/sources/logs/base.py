@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from packwatch.sources.files import BLOCK_BYTES, InputFile
-from packwatch.sources.frames import ERROR, EXTENDED, FD, Frames
+from packwatch.sources.frames import ERROR, EXTENDED, FD, REMOTE, Frames
 
 Record = tuple[float, int, int, bytes, str]
 """A frame's time in seconds, identifier, flags, data and channel."""
@@ -119,7 +119,7 @@ def by_block(
     in_a_row = 0
     for block in file.blocks(size):
         frames = parse_block(block)
-        if len(frames) and not block.endswith(b"\n"):
+        if len(frames) and not block.endswith(b"\n") and not frames.flags[-1] & (REMOTE | ERROR):
             lengths = before.length[before.can_id == frames.can_id[-1]]
             if frames.length[-1] < (lengths[-1] if len(lengths) else 1):
                 frames = replace(frames[:-1], damaged=frames.damaged + 1)

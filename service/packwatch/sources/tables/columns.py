@@ -25,7 +25,7 @@ _KINDS: dict[str, tuple[str, tuple[str, ...]]] = {
     "time": (
         "time",
         (
-            r"(?:test|total|cumulative|prog|program|run|elapsed)time|test|总时间",
+            r"(?:test|total|cumulative|prog|program|run|elapsed)time|test|programmdauer|总时间",
             r"time|t|zeit|elapsed|时间|测试时间",
             r"(?:relative|rel|up)time|timerel|duration|seconds|secs?|millis|minutes|hours|相对时间",
         ),
@@ -40,7 +40,7 @@ _KINDS: dict[str, tuple[str, tuple[str, ...]]] = {
     ),
     "current": (
         "current",
-        (rf"{_OF_PACK}(?:current|curr|strom|i)|(?:current|i){_OF_PACK}|m?amps|amperes?|电流", r"meani"),
+        (rf"{_OF_PACK}(?:current|curr?|strom|i)|(?:current|i){_OF_PACK}|m?amps|amperes?|电流", r"meani"),
     ),
     "voltage": (
         "voltage",
@@ -63,7 +63,7 @@ _KINDS: dict[str, tuple[str, tuple[str, ...]]] = {
         ),
     ),
     "degrees": ("temperature", (rf"t|(?:t?cell|sensor|ntc|aux){_N}?",)),
-    "net": ("ah", (r"(?:net)?ah|ahaccu|qq[o0]|net(?:capacity|charge)|ahcounter",)),
+    "net": ("ah", (r"(?:net)?ah|mah|aha(?:ccu|kku)|qq[o0]|net(?:capacity|charge)|ahcounter",)),
     "charged": ("ah", (rf"(?:charge|charging|chg){_AMOUNT}|{_AMOUNT}(?:charge|chg)|充电容量",)),
     "discharged": ("ah", (rf"(?:discharge|discharging|dchg){_AMOUNT}|{_AMOUNT}(?:discharge|dchg)|放电容量",)),
     "amount": ("ah", (r"capacity|cap|m?amphr|amphours?|charge|容量",)),
@@ -74,7 +74,7 @@ _PATTERNS = [
     for kind, (role, names) in _KINDS.items()
     for rank, name in enumerate(names)
 ]
-_UNIT_IN_NAME = {"mamps": "ma", "amps": "a", "mvolts": "mv", "mamphr": "mah", "amphr": "ah", "ah": "ah"}
+
 _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
 _CLOCK_LAYOUT = re.compile(r"h+:m|yy|^utc$|^iso")
 _KINDS_OF_ROLE = {
@@ -132,7 +132,7 @@ def _meaning(name: str) -> tuple[str, int, str, Unit | None, tuple[int, ...]] | 
     for kind, rank, role, pattern in _PATTERNS:
         if not (found := pattern.fullmatch(stem)):
             continue
-        spelt = stated or found["unit"] or _UNIT_IN_NAME.get(stem) or stem
+        spelt = stated or found["unit"] or stem  # as in Amps, or mAmp-hr
         unit = unit_of(role, spelt) if role else None
         if not unit and (stated or kind == "degrees" or stem == "test"):
             continue

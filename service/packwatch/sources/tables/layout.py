@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -198,7 +199,7 @@ def _settle_time(
     all_rows: Callable[[], Iterator[list[str]]],
     options: TableOptions,
 ) -> None:
-    if not _texts(rows, layout.time) and date:
+    if date and (not _texts(rows, layout.time) or _dates_are_better(layout.time, date, rows)):
         layout.time = date
     time, texts = layout.time, _texts(rows, layout.time)
     first = next((text for text in texts if any(map(str.isdigit, text))), "")
@@ -240,6 +241,17 @@ def _settle_time(
                 layout.start_unix_s = stamps.date_s(layout.header.started, orders[0]) + start_s
     if dates_s is not None and known and np.isfinite(dates_s).any():
         layout.start_unix_s = _first(dates_s)
+
+
+def _dates_are_better(time: Column, date: Column, rows: Rows) -> bool:
+    """Whether the time starts again at each step, as in older Neware exports, while each row has its date."""
+    try:
+        elapsed_s = [stamps.clock_s(text) for text in _texts(rows, time)]
+    except ValueError:
+        return False
+    dates = _texts(rows, date)
+    distinct = all(map(stamps.is_date, dates)) and len(set(dates)) > 0.9 * len(rows)
+    return distinct and any(after < before / 2 for before, after in pairwise(elapsed_s))
 
 
 def _first(values: Floats) -> float:

@@ -1,6 +1,7 @@
 """Blocks of a table's lines as arrays: at once where the block is regular, else line by line."""
 
 import math
+import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -17,6 +18,10 @@ from packwatch.sources.tables.header import Header, TableError
 from packwatch.sources.tables.layout import Layout
 from packwatch.text import decode, excerpt
 
+_SEPARATORS = ",;\t| "
+_MOST_LINES_IN_A_FIELD = 10
+_OPEN_QUOTE = re.compile(r'(?:^|[,;\t])"[^"]*$')
+_CLOSING_QUOTE = re.compile(r'[^"]*"(?:$|[,;\t])')
 _LARGEST = 1e11
 """No time or measurement is larger. Instruments write 9.9e37 for an overload."""
 
@@ -35,23 +40,38 @@ def lines_of(blocks: Iterable[bytes], start: int = 1) -> Iterator[Lines]:
     first = 1
     for block in blocks:
         lines = decode(block.replace(b"\0", b"")).removesuffix("\n").split("\n")
+        if b'"' in block:
+            _join_quoted(lines)
         if wanted := lines[max(0, start - first) :]:
             yield Lines(max(first, start), wanted, block.endswith(b"\n"))
         first += len(lines)
 
 
+def _join_quoted(lines: list[str]) -> None:
+    """Move the rest of a quoted field that holds line breaks up to its first line. Numbering is kept."""
+    for at, line in enumerate(lines):
+        joined = line
+        for end in range(at + 1, min(at + _MOST_LINES_IN_A_FIELD, len(lines))):
+            if joined.count('"') % 2 == 0 or not _OPEN_QUOTE.search(joined):
+                break
+            joined += " " + lines[end]
+            if joined.count('"') % 2 == 0 and _CLOSING_QUOTE.match(lines[end]):
+                lines[at : end + 1] = [joined, *[""] * (end - at)]
+
+
 def records_of(header: Header, lines: Iterable[str]) -> Iterator[list[str]]:
     """The fields of each record, as many as the header has."""
     for line in lines:
-        if line and header.is_record(row := header.split(line)) and row != header.names:
+        if line.strip(_SEPARATORS) and header.is_record(row := header.split(line)) and row != header.names:
             yield row + [""] * (len(header.names) - len(row))
 
 
 def sample_of(header: Header, lines: list[str]) -> list[list[str]]:
     """The first records, and half as many from further on."""
     count = max(10, min(100, 20_000 // len(header.names)))
-    later = lines[count :: 2 * len(lines) // count + 1]
-    return [*islice(records_of(header, lines), count), *records_of(header, later)] if lines else []
+    rest = iter(lines)
+    first = list(islice(records_of(header, rest), count))
+    return [*first, *records_of(header, islice(rest, 0, None, 2 * len(lines) // count + 1))]
 
 
 class RowParser:
@@ -72,7 +92,7 @@ class RowParser:
             rows = (
                 self._row(line, number, block.ended)
                 for number, line in enumerate(block.lines, block.first)
-                if line
+                if line.strip(_SEPARATORS)
             )
             values = np.array([row for row in rows if row]).reshape(
                 -1, len(self.columns) + bool(self.layout.state)
