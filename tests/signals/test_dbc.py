@@ -43,7 +43,7 @@ def test_encodings_and_line_ends(tmp_path, encoding, ending):
         "BO_ 441799690 Unflagged: 8 BMS\n" + signal("Other", "0|8@1+"),
         "BO_ 561 0x231: 5 Vector__XXX\n" + signal("A", "0|8@1+") + signal("Overlaps", "4|8@1+"),
         "BO_ 7 Other: 1 BMS\n" + signal("TooLong", "0|99@1+") + " SG_ Cut : 0|8@",
-        'CM_ BO_ 512 "An older layout:\nBO_ 512 Cells: 8 BMS\n SG_ Cell1 : 0|8@1+ (1,0) [0|0] V BMS\nis gone";',
+        'CM_ BO_ 512 "Once:\nBO_ 512 Cells: 8 BMS\n SG_ Cell1 : 0|8@1+ (1,0) [0|0] V BMS\nis gone";',
         'CM_ BO_ 512 "never closed;\nVAL_ 512 Cell1 36010 "Nominal" ;',
     ],
 )

@@ -79,11 +79,12 @@ def _cells(survey: Survey) -> Iterator[Line]:
             f"{is_read.sum()} of {survey.cells} read, from {np.nanmin(volts):.3f} V (cell "
             f"{np.nanargmin(volts) + 1}) to {np.nanmax(volts):.3f} V (cell {np.nanargmax(volts) + 1})",
         )
-        if not survey.model.min_voltage_v <= survey.typical_v <= survey.model.max_voltage_v:
+        low_v, high_v = survey.model.min_voltage_v, survey.model.max_voltage_v
+        if not low_v <= survey.typical_v <= high_v:
             yield Line(
                 "problem",
                 "cells",
-                f"most are outside the model's {survey.model.min_voltage_v:g} to {survey.model.max_voltage_v:g} V",
+                f"most are outside the model's {low_v:g} to {high_v:g} V",
                 "Check model, and the signals' scale.",
             )
     if is_rejected.any():
@@ -195,9 +196,7 @@ def _pack_voltage(survey: Survey) -> Iterator[Line]:
         if abs(excess_v) <= survey.typical_v * survey.slack_cells:
             yield Line("ok", "sum", text)
         else:
-            remedy = (
-                f"That suits {survey.cells_by_pack_voltage:.0f} cells. Check cells and signals.pack_voltage."
-            )
+            remedy = f"That suits {survey.cells_by_pack_voltage:.0f} cells. Check cells and pack_voltage."
             yield Line("problem", "sum", text, remedy)
 
 

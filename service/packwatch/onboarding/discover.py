@@ -36,9 +36,9 @@ _is_cell = _any_word(r"\w*cell\w* cel cv bricks? blocks? zelle\w* vc")
 _is_battery = _any_word(r"\w*cell\w* \w*batt\w* [vi]?bat [vi]?pack\w* string stack modules? accu\w* akku",
                         r"\w*bms bmu bmc becm cmu cmc csc lb lbc ess ress hvb")  # fmt: skip
 _is_other_device = _any_word(
-    r"charger obc evse chademo ccs mains ac motor inv inverter ph phase stator dcdc lv aux\w* ptc heater pump fan",
+    r"charger obc evse chademo ccs mains ac motor inv inverter ph phase stator dcdc lv aux\w* ptc",
     r"coil contactor compressor tpms tire brake steering solar mppt input output ref analog gpio adc supply",
-    r"iso\w* insulation leak\w* precharge",
+    r"iso\w* insulation leak\w* precharge heater pump fan",
 )
 _is_voltage = _any_word(r"\w*volt\w* m?v u v(bat\w*|pack|sum|total|cell\w*) spannung")
 _is_current = _any_word(r"\w*current curr? amps? amperage i i(bat\w*|pack) strom")

@@ -57,6 +57,11 @@ def spelling(names: Names, family: list[DbcSignal]) -> tuple[str, ...]:
     return ()
 
 
+def has_gaps(family: list[DbcSignal], spelt: tuple[str, ...]) -> bool:
+    """Whether names that are alike but for their numbers still had to be listed."""
+    return len(spelt) > 1 and _pattern([each.name for each in family]) is not None
+
+
 def _pattern(names: list[str]) -> str | None:
     """The names with {n} for each number that varies, if they differ in nothing else."""
     parts = [re.split(r"(\d+)", name) for name in names]

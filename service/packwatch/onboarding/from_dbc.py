@@ -6,7 +6,7 @@ from dataclasses import replace
 from packwatch.errors import InputError
 from packwatch.onboarding.discover import Candidates, Family
 from packwatch.onboarding.draft import Draft
-from packwatch.onboarding.families import spelling
+from packwatch.onboarding.families import has_gaps, spelling
 from packwatch.onboarding.recording import Recording, guess_sign
 from packwatch.readings import MAX_CELLS
 from packwatch.signals.layout import Quantity
@@ -35,6 +35,8 @@ def dbc_draft(found: Candidates, recording: Recording | None, cells: int | None)
     _list_rivals(
         draft, found, "cell_voltage", [each for each in rivals if 2 * len(each) >= len(family)], family
     )
+    if has_gaps(family, draft.signals["cell_voltage"]):
+        draft.note("cell_voltage", "These names skip numbers. Check that no cell is missing.", is_doubt=True)
     if cells is None:
         draft.note(
             "cells", "Every cell signal in the DBC. Lower this if the pack has fewer cells.", is_doubt=True
@@ -54,7 +56,8 @@ def dbc_draft(found: Candidates, recording: Recording | None, cells: int | None)
 def _with(draft: Draft, found: Candidates, quantity: Quantity, family: Family) -> Draft:
     """A copy of the draft in which these signals, with their unit and flags, are the quantity."""
     names = spelling(found.names, family)
-    signals = draft.signals | {quantity: names[0] if quantity in ("current", "pack_voltage") else names}
+    signals = dict(draft.signals)
+    signals[quantity] = names[0] if quantity in ("current", "pack_voltage") else names
     if unit := found.unit(family[0], quantity):
         signals["units"] = signals.get("units", {}) | {quantity: unit}
     flags, when = found.validity(family)

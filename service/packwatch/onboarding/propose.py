@@ -46,5 +46,5 @@ def propose(
         )
     raise InputError(
         f"{dbc} has no numbered signals that could be cells of about {found.cell_v:.1f} V. Check --model. "
-        f"If the BMS is one of {profiles}, give {'--profile' if log else '--log or --profile'} in place of --dbc."
+        f"If the BMS is one of {profiles}, give {'--profile' if log else '--log or --profile'} instead."
     )

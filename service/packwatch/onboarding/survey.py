@@ -51,7 +51,8 @@ class Survey:
         self.all_channels: set[str] = set()
         self.first_s = self.last_s = math.nan
         layout = self.decoder.layout
-        addresses = {each.address for found in (*layout.signals.values(), layout.replies) for each in found}
+        addresses = {each.address for found in layout.signals.values() for each in found}
+        addresses |= {each.address for each in layout.replies}
         self._ids = [address & MAX_EXTENDED_ID for address in addresses]
         self._samples: deque[Records] = deque()
         self._kept = 0

@@ -37,7 +37,7 @@ def _statement(pattern: str) -> re.Pattern[str]:
 
 
 _MESSAGE = _statement(rf"BO_ ({_INTEGER}) ([^\s:]++) : \d*+ (\S*+)")
-_SIGNAL_NAME = _statement(r"SG_ ([^\s:]++) (?:m(\d{1,20}+))?+(M)?+")
+_SIGNAL_NAME = _statement(r"SG_ ([^\s:]++) (?:m(\d{1,20}+))?+([Mm])?+")
 _SIGNAL_BODY = _statement(
     rf" : ({_INTEGER}) \| ({_INTEGER}) @ ([01]) ([-+]) \( ({_NUMBER}) , ({_NUMBER}) \)"
     r' (?:\[[^\]]*+\])?+ (?:"([^"]*+)"|$)'
@@ -177,7 +177,8 @@ def parse_dbc(text: str, path: Path) -> Dbc:
                     f"{path} has over {MAX_SIGNALS:,} signals. Cut it to the battery's messages."
                 )
         elif (found := _LONG_NAME.match(line)) and (owner := messages.get(int(found[1]))):
-            if named := owner.signals.get(found[2]) if found[2] else owner:
+            named = owner.signals.get(found[2]) if found[2] else owner
+            if named:
                 named.name = found[3]
     if not signals:
         raise InputError(

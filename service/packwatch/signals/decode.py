@@ -28,6 +28,7 @@ _ACCEPTED, _FLAGGED, _SENTINEL, _IMPLAUSIBLE = range(len(READING_COUNTS))
 _TICK_S = 0.5
 Words = NDArray[np.uint64]
 u64 = np.uint64
+i64: Any = np.int64
 
 
 @kernel
@@ -56,10 +57,10 @@ def decode_frames(
     entries, groups, fields, guards, special, flag_is_valid, most_per_frame = table
     for frame in range(u64(first_frame), u64(len(time_s))):  # An unsigned index needs no test for its sign.
         if count + most_per_frame >= len(samples):
-            return np.int64(frame), count, last_tick_s
+            return i64(frame), count, last_tick_s
         if time_s[frame] >= last_tick_s + _TICK_S:
             last_tick_s = time_s[frame]
-            count = _add(samples, count, last_tick_s, np.int32(TICK), np.nan)
+            count = _add(samples, count, last_tick_s, i64(TICK), np.nan)
         if flags[frame] & (ERROR | REMOTE):
             frame_counts[_ERROR if flags[frame] & ERROR else _REMOTE] += 1
             continue
@@ -67,14 +68,14 @@ def decode_frames(
             frame_counts[_OTHER_BUS] += 1
             continue
         extended = flags[frame] & EXTENDED or can_id[frame] > MAX_STANDARD_ID
-        message = _look_up(entries, np.int64(can_id[frame]) | (EXTENDED_BIT if extended else 0))
+        message = _look_up(entries, i64(can_id[frame]) | (EXTENDED_BIT if extended else 0))
         if message.key == EMPTY or length[frame] < message.bytes_needed:
             frame_counts[_OTHER_ID if message.key == EMPTY else _SHORT] += 1
             continue
 
         known = short = False
         for group in range(message.start, message.stop):
-            page = _look_up(entries, np.int64(group + 1) << 32 | np.int64(_raw(words, frame, groups[group])))
+            page = _look_up(entries, i64(group + 1) << 32 | i64(_raw(words, frame, groups[group])))
             known |= page.key != EMPTY
             if length[frame] < page.bytes_needed:
                 short = True
@@ -145,13 +146,13 @@ def _swapped(word: Any) -> Any:
 @inline
 def _number(raw: Any, field: Any) -> float:
     if field.encoding == SIGNED:
-        spare = 64 - np.int64(field.bits.length)
-        return float(np.int64(raw) << spare >> spare)
+        spare = 64 - i64(field.bits.length)
+        return float(i64(raw) << spare >> spare)
     if field.encoding == FLOAT:
         return float(
             np.uint32(raw).view(np.float32) if field.bits.length == 32 else u64(raw).view(np.float64)
         )
-    return float(np.int64(raw)) if field.bits.length < 64 else float(raw)
+    return float(i64(raw)) if field.bits.length < 64 else float(raw)
 
 
 @inline

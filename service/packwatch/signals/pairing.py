@@ -1,6 +1,7 @@
 """The queue between the two kernels, and everything that row building keeps from batch to batch."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,6 @@ from packwatch.signals.decode import SAMPLE
 from packwatch.signals.latency import CANDIDATES_S, PROBES, misfit, new_learner
 from packwatch.signals.layout import Layout
 from packwatch.signals.rows import Rows, build_rows, new_state
-from packwatch.signals.settings import MAX_LATENCY_S
 from packwatch.signals.table import TICK, slots_of
 
 _TOLERANCE_C = 0.02
@@ -19,7 +19,7 @@ _TOLERANCE_C = 0.02
 _LEAST_STEP_C = 0.05
 _VALUES_A_PIECE = 1 << 19
 _QUEUE, _LONGEST_QUEUE = 1 << 14, 1 << 21
-_HISTORY_S, _LONGEST_HISTORY = 2 * MAX_LATENCY_S, 1 << 16
+_HISTORY_S, _LONGEST_HISTORY = 300.0, 1 << 16
 
 
 class Pairing:
@@ -144,7 +144,8 @@ class Pairing:
             self._state["latency_s"] = CANDIDATES_S[chosen]
 
     def _copy_rows(self, count: int) -> Readings:
-        return Readings(*(column[:count].copy() for column in self._rows))
+        columns: list[Any] = [column[:count].copy() for column in self._rows]
+        return Readings(*columns)
 
     def _make_room_for_currents(self, count: int) -> None:
         if self._currents + count <= len(self._history):

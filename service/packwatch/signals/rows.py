@@ -96,8 +96,8 @@ def build_rows(
     No frame still to come is older than `now_s`; infinity means that none will come, and closes the open
     row. `values` has a place for each slot: the open row's cells, and then the values that are held.
     """
-    state, cells, made = states[0], len(probe_of_cell), np.int64(0)
-    flags = rows.balancing.shape[1]
+    state, cells, flags = states[0], len(probe_of_cell), rows.balancing.shape[1]
+    made: Any = np.int64(0)  # A plain 0 would have numba compile `close_row` once more, for that constant.
     paired_s, reading, current_a = np.nan, history[0], np.nan
     for index in range(start, stop):
         if made + 3 > len(rows.time_s):
@@ -115,7 +115,8 @@ def build_rows(
             and (_has_lapsed(state, sample.time_s) or _unmasks(sample, values, flags))
         ):
             made = close_row(state, values, value_times_s, rows, made)
-        is_due = not is_tick and not state.filled and time_s >= state.closed_s + _EMPTY_ROW_EVERY_S
+        is_news = not (is_tick or flags <= sample.slot < 2 * flags)
+        is_due = is_news and not state.filled and time_s >= state.closed_s + _EMPTY_ROW_EVERY_S
         if (is_cell or is_due) and time_s != paired_s:
             paired = _pair(state, history, currents, time_s, now_s, is_current)
             if paired < 0:

@@ -30,7 +30,7 @@ GUARD = np.dtype([("bits", BITS), ("low", "u8"), ("high", "u8")], align=True)
 FIELD = np.dtype(
     [
         ("bits", BITS),
-        ("slot", "i4"),
+        ("slot", "i8"),
         *[(name, "f8") for name in ("scale", "offset", "low", "high")],
         *[(name, "u4") for name in ("guard_start", "guard_stop", "special_start", "special_stop", "flag")],
         ("encoding", "u1"),
@@ -121,8 +121,9 @@ def _flatten(messages: dict[int, dict[Bits, dict[int, _Page]]], flags: int) -> T
         for bits, pages in message.items():
             groups.append(bits)
             for value, page in pages.items():
+                needed = max(use.signal.bits.bytes_needed for use, _ in page)
                 needed = max(
-                    part.bits.bytes_needed for use, selectors in page for part in (use.signal, *selectors)
+                    [needed, *(each.bits.bytes_needed for _, selectors in page for each in selectors)]
                 )
                 entries.append((len(groups) << 32 | value, len(fields), len(fields) + len(page), needed))
                 fields += [_field(use, selectors, guards, special) for use, selectors in page]
