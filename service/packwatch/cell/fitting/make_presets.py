@@ -23,39 +23,39 @@ from packwatch.sources.tables import load_table
 class Recipe:
     chemistry: str
     folder: str
-    capacity_ah: float
-    """What the cell delivered in its dynamic tests, so that the preset's SOC 0 is really empty."""
     ocv: tuple[str, ...]
     dynamic: tuple[str, ...]
     cell: str
     credit: str
+    capacity_ah: float | None = None
+    trust_charge: bool = True
 
 
+# Tests at room temperature only: how a small cell's resistance follows temperature in its fixture does
+# not carry over to other cells, and cold tests would swell the stated error for everyone.
 LITHIUM = (
     Recipe(
         "nmc",
         "calce_inr18650_20r",
-        2.08,
         ("25C_ocv_c20",),
-        ("25C_dst_80", "25C_fuds_80", "25C_us06_80", "45C_dst_80", "00C_dst_80"),
+        ("25C_dst_80", "25C_fuds_80", "25C_us06_80"),
         "Samsung INR18650-20R",
         "CALCE, University of Maryland: F. Zheng et al., Applied Energy 183 (2016) 513-525",
+        trust_charge=False,  # it stops short of full, on a tester with 1 mA steps: the gap is not credible
     ),
     Recipe(
         "nca",
         "panasonic_18650pf",
-        2.9,
         ("25C_ocv_c20",),
-        ("25C_cycle1", "25C_cycle2", "25C_hppc", "10C_cycle1", "00C_cycle1"),
+        ("25C_cycle1", "25C_cycle2", "25C_hppc", "25C_us06"),
         "Panasonic 18650PF",
         "P. Kollmeyer, Panasonic 18650PF Li-ion Battery Data, doi:10.17632/wykht8y7tg.1, CC BY 4.0",
     ),
     Recipe(
         "lfp",
         "a123_26650_lfp",
-        2.57,
         ("25C_ocv_c30_discharge", "25C_ocv_c30_charge"),
-        ("25C_dyn20", "25C_udds", "35C_udds", "05C_dyn10", "45C_dyn10"),
+        ("25C_dyn20", "25C_udds"),
         "A123 26650",
         "A. Kawakita de Souza, doi:10.17632/p8kf893yv3.1, CC BY 4.0",
     ),
@@ -63,11 +63,11 @@ LITHIUM = (
 LEAD_ACID = Recipe(
     "lead-acid",
     "leadacid_bboxx_17ah",
-    19.85,
     ("discharge_0.5A",),
     tuple(f"discharge_{amperes}A" for amperes in (1.0, 1.5, 2.0, 2.5, 3.0)),
     "BBOXX 17 Ah battery",
     "V. Sulzer et al., J. Electrochem. Soc. 166 (2019) A2363, doi:10.1149/2.0301910jes, BSD 3-Clause",
+    capacity_ah=19.85,  # the most it delivered; the slow test came last, when it had faded
 )
 
 
@@ -78,10 +78,12 @@ def main(data: Path, out: Path = PRESET_FOLDER) -> None:
     made = []
     for recipe in (*LITHIUM, LEAD_ACID):
         ocv, dynamic = read(recipe, *recipe.ocv), read(recipe, *recipe.dynamic)
+        if not recipe.trust_charge:
+            ocv = [_until_empty(test) for test in ocv]
         fit = fit_model(ocv, dynamic, capacity_ah=recipe.capacity_ah, chemistry=recipe.chemistry)
         model = replace(fit.model, name=recipe.chemistry, credit=recipe.credit, generic=True)
         if recipe is LEAD_ACID:
-            efficiency = charge_efficiency(read(recipe, "room_10days"), fit.loop.main, recipe.capacity_ah)
+            efficiency = charge_efficiency(read(recipe, "room_10days"), fit.loop.main, model.capacity_ah)
             block = replace(model, name="lead-acid-12v", charge_efficiency=efficiency or 1.0)
             made.append(replace(block, description=f"12 V lead-acid block, from a {recipe.cell}"))
             made.append(replace(_one_of_six(block), description=f"2 V lead-acid cell, from a {recipe.cell}"))
@@ -91,6 +93,12 @@ def main(data: Path, out: Path = PRESET_FOLDER) -> None:
     for model in made:
         text = model_text(model, comments=["Written by packwatch.cell.fitting.make_presets."])
         (out / f"{model.name}.toml").write_text(text, encoding="utf-8")
+
+
+def _until_empty(test: LabTest) -> LabTest:
+    rows = slice(int(test.ah.argmin()) + 1)
+    columns = (test.time_s, test.current_a, test.voltage_v, test.temperature_c, test.ah)
+    return LabTest(test.name, *(column[rows] for column in columns))
 
 
 def _with_ordinary_r0(model: CellModel) -> CellModel:
