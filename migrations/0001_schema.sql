@@ -121,7 +121,8 @@ CREATE TABLE packwatch_data.cell_minutes (
     PRIMARY KEY (pack_id, cell, time)
 );
 
--- A table, not a continuous aggregate: it outlives the minutes, and a refresh would erase it with them.
+-- Tables, not continuous aggregates: they outlive the minutes, and a refresh would erase them with those.
+CREATE TABLE packwatch_data.pack_hours (LIKE packwatch_data.pack_minutes INCLUDING ALL);
 CREATE TABLE packwatch_data.cell_hours (LIKE packwatch_data.cell_minutes INCLUDING ALL);
 
 -- When each hour of a pack was stored. Retention goes by this, so an old log gets its full time.
@@ -130,7 +131,7 @@ CREATE TABLE packwatch_data.hours (
     stored_at   timestamptz NOT NULL DEFAULT now(),
     pack_id     integer NOT NULL,
     cells       integer NOT NULL,
-    open        boolean NOT NULL DEFAULT true, -- its minutes are not rolled up into cell_hours yet
+    open        boolean NOT NULL DEFAULT true, -- its minutes are not rolled up yet
     has_samples boolean NOT NULL DEFAULT true,
     has_minutes boolean NOT NULL DEFAULT true,
     PRIMARY KEY (pack_id, time)
@@ -203,12 +204,19 @@ SELECT name AS pack, time, samples, current_a, voltage_v, temperature_c, soc, so
 FROM packwatch_data.pack_minutes JOIN packwatch_data.packs ON id = pack_id;
 
 CREATE VIEW packwatch.pack_hours AS
-SELECT name AS pack, date_bin('1 hour', time, timestamptz 'epoch') AS time, sum(samples) AS samples,
-       avg(current_a) AS current_a, min(current_min_a) AS current_min_a, max(current_max_a) AS current_max_a,
-       avg(voltage_v) AS voltage_v, min(cell_min_v) AS cell_min_v, max(cell_max_v) AS cell_max_v,
-       avg(temperature_c) AS temperature_c, avg(soc) AS soc, avg(remaining_wh) AS remaining_wh,
-       avg(soh_capacity) AS soh_capacity, avg(soh_resistance) AS soh_resistance
-FROM packwatch_data.pack_minutes JOIN packwatch_data.packs ON id = pack_id
+SELECT name AS pack, time, samples, current_a, voltage_v, temperature_c, soc, soc_mean, soc_sigma,
+       discharge_limiting_cell::integer, charge_limiting_cell::integer, remaining_ah, remaining_wh,
+       soh_capacity, soh_resistance, charge_power_w, discharge_power_w, balance_gain_ah, current_offset_a,
+       cell_min_v, cell_max_v, median_voltage_v, median_soc, current_min_a, current_max_a,
+       median_r0_ohm, median_capacity_ah, median_leak_a, median_temperature_c
+FROM packwatch_data.pack_hours JOIN packwatch_data.packs ON id = pack_id;
+
+CREATE VIEW packwatch.pack_days AS
+SELECT name AS pack, date_bin('1 day', time, timestamptz 'epoch') AS time, sum(samples) AS samples,
+       min(current_min_a) AS current_min_a, max(current_max_a) AS current_max_a,
+       min(cell_min_v) AS cell_min_v, max(cell_max_v) AS cell_max_v, avg(temperature_c) AS temperature_c,
+       avg(soc) AS soc, avg(soh_capacity) AS soh_capacity, avg(soh_resistance) AS soh_resistance
+FROM packwatch_data.pack_hours JOIN packwatch_data.packs ON id = pack_id
 GROUP BY 1, 2;
 
 CREATE VIEW packwatch.cell_samples AS

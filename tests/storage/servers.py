@@ -80,7 +80,7 @@ async def value(dsn, sql, *values):
 
 async def empty(dsn):
     await execute(dsn, "DROP SCHEMA IF EXISTS packwatch CASCADE")
-    await execute(dsn, "DROP MATERIALIZED VIEW IF EXISTS packwatch_data.pack_hours")
+    await execute(dsn, "DROP MATERIALIZED VIEW IF EXISTS packwatch_data.pack_days")
     await execute(dsn, "DROP SCHEMA IF EXISTS packwatch_data CASCADE")
 
 
@@ -93,7 +93,11 @@ async def run_jobs(dsn, task):
     for (job,) in await fetch(
         dsn, "SELECT job_id FROM timescaledb_information.jobs WHERE proc_name = $1", task
     ):
-        await execute(dsn, f"CALL run_job({job})")
+        for _ in range(100):
+            with suppress(asyncpg.LockNotAvailableError):  # the scheduler is at it just now
+                await execute(dsn, f"CALL run_job({job})")
+                break
+            await asyncio.sleep(0.1)
 
 
 class Link:

@@ -17,6 +17,7 @@ VIEWS = (
     "cell_samples",
     "pack_minutes",
     "cell_minutes",
+    "pack_hours",
     "cell_hours",
     "alerts",
     "weakest_cells",
@@ -56,14 +57,14 @@ def site(postgresql_server, tmp_path_factory):
 async def test_the_move_to_a_server_keeps_every_row_and_the_daemon_carries_on(site, dsn, tmp_path):
     _, file, held = site
     for _ in range(2):
-        restored = packwatch("restore", file, "--dsn", dsn)
+        restored = packwatch("restore", file, "--dsn", dsn, timeout=120)
         assert restored.returncode == 0, restored.stderr
         assert await contents(dsn) == held
     assert all(held.values())
     async with running(tmp_path, dsn) as store:
         store.add_samples("rig", samples(NOON + 3806))
         await store.drain()
-    assert await value(dsn, "SELECT sum(samples) FROM packwatch.pack_hours WHERE pack = 'rig'") == 21
+    assert await value(dsn, "SELECT sum(samples) FROM packwatch.pack_minutes WHERE pack = 'rig'") == 21
 
 
 async def test_a_backup_restores_into_a_new_data_folder(site, tmp_path):

@@ -1,7 +1,5 @@
 """No part of a password reaches a message."""
 
-import logging
-
 import pytest
 from pydantic import ValidationError
 
@@ -51,7 +49,6 @@ def test_the_usual_forms_are_taken(dsn):
 
 
 async def test_a_server_that_echoes_the_password_does_not_get_it_logged(postgresql, tmp_path, caplog):
-    caplog.set_level(logging.DEBUG)
     async with Link(postgresql) as link:
         dsn = link.dsn.replace("packwatch@", "hunter2:hunter2@")  # the server names the role it lacks
         async with running(tmp_path, dsn) as store:

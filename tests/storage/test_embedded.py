@@ -1,5 +1,7 @@
 """The embedded server, with real processes: whoever runs it, wherever, and however it is stopped."""
 
+# ruff: noqa: ASYNC220, ASYNC240
+
 import asyncio
 import os
 import shutil
@@ -150,7 +152,7 @@ async def test_what_a_power_cut_leaves_does_not_stop_it_nor_hurt_a_bystander(tmp
     (tmp_path / "postgres" / "new" / "base").mkdir(parents=True)  # a first start that was cut short
     async with running(tmp_path) as store:
         await store.drain()
-    with subprocess.Popen(["sleep", "600"]) as bystander:  # noqa: ASYNC220
+    with subprocess.Popen(["sleep", "600"]) as bystander:
         try:
             for name in ("postmaster.pid", ".s.PGSQL.5432.lock"):
                 (tmp_path / "postgres" / "18" / name).write_text(f"{bystander.pid}\n\n\n\n\n\n\nready\n")

@@ -14,12 +14,13 @@ from tests.storage.servers import connected
 DASHBOARD = json.loads(
     (Path(__file__).parents[2] / "service/deploy/grafana/dashboards/packwatch.json").read_text()
 )
-PACK = "Bob's rig"
+MIDNIGHT = NOON - 43_200
+PACK = "the lab's rig"
 
 
 def expanded(query, span_s):
     """As Grafana's PostgreSQL data source expands its macros and variables."""
-    start, end = f"'{iso(NOON)}'", f"'{iso(NOON + span_s)}'"
+    start, end = f"'{iso(MIDNIGHT)}'", f"'{iso(MIDNIGHT + span_s)}'"
     for macro, sql in {
         "$__timeFrom()": start,
         "$__timeTo()": end,
@@ -33,7 +34,7 @@ def expanded(query, span_s):
 
 async def test_every_query_finds_data_at_every_zoom(dsn, tmp_path):
     async with running(tmp_path, dsn, {PACK: 4}) as store:
-        store.add_samples(PACK, samples(NOON + np.arange(0, 120, 10)))
+        store.add_samples(PACK, samples(MIDNIGHT + np.arange(0, 120, 10)))
         store.add_alert(alert(pack=PACK))
         store.set_state(state(PACK))
         await store.drain()

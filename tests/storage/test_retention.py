@@ -9,7 +9,7 @@ from tests.storage.made import NOON, alert, at, running, samples, times, until, 
 from tests.storage.servers import execute, fetch, has_timescaledb, run_jobs, value
 
 LONG_AGO = 1_500_001_200.0  # on the hour, in 2017
-VIEWS = ("pack_samples", "cell_minutes", "cell_hours", "pack_minutes", "pack_hours")
+VIEWS = ("pack_samples", "cell_minutes", "cell_hours", "pack_minutes", "pack_hours", "pack_days")
 
 
 async def store_log(folder, dsn, start_s, **settings):
@@ -32,7 +32,7 @@ async def let_days_pass(folder, dsn, days):
             dsn,
             f"UPDATE _timescaledb_catalog.chunk SET creation_time = creation_time - interval '{days} days'",
         )
-        for task in ("policy_compression", "policy_retention", "policy_refresh_continuous_aggregate"):
+        for task in ("policy_compression", "drop_expired_chunks", "policy_refresh_continuous_aggregate"):
             await run_jobs(dsn, task)
 
 
@@ -51,9 +51,9 @@ async def timescaledb(dsn, tmp_path):
 async def test_an_old_log_gets_its_full_time_at_each_resolution(dsn, tmp_path):
     await store_log(tmp_path, dsn, LONG_AGO, keep_samples_days=3, keep_minutes_days=10, keep_hours_days=100)
     await let_days_pass(tmp_path, dsn, 2)  # by a run that names no periods, and so changes none
-    assert await rows(dsn) == [12, 24, 8, 6, 2]
+    assert await rows(dsn) == [12, 24, 8, 6, 2, 1]
 
-    for days, left, bucket_s in ((2, [0, 24, 8, 6, 2], 60), (8, [0, 0, 8, 6, 2], 3600)):
+    for days, left, bucket_s in ((2, [0, 24, 8, 6, 2, 1], 60), (8, [0, 0, 8, 0, 2, 1], 3600)):
         await let_days_pass(tmp_path, dsn, days)
         assert await rows(dsn) == left
         async with running(tmp_path, dsn) as store:
@@ -63,9 +63,9 @@ async def test_an_old_log_gets_its_full_time_at_each_resolution(dsn, tmp_path):
 
     await store_log(tmp_path, dsn, LONG_AGO - 365 * 86_400)  # older still, and stored later
     await let_days_pass(tmp_path, dsn, 1)
-    assert await rows(dsn) == [12, 24, 16, 12, 4]
+    assert await rows(dsn) == [12, 24, 16, 6, 4, 2]
     await let_days_pass(tmp_path, dsn, 131)
-    assert await rows(dsn) == [0] * 5
+    assert await rows(dsn) == [0] * 6
     assert await value(dsn, "SELECT count(*) FROM packwatch_data.hours") == 0
 
 
@@ -75,6 +75,17 @@ async def test_a_late_sample_does_not_replace_the_roll_up_of_those_that_have_exp
     async with running(tmp_path, postgresql) as store:
         store.add_samples("rig", samples(NOON + 30))
     assert await value(postgresql, "SELECT min(samples) FROM packwatch.cell_minutes") == 2
+
+
+async def test_a_log_stored_beside_data_that_is_about_to_expire_is_kept(dsn, tmp_path):
+    await store_log(tmp_path, dsn, NOON)
+    await let_days_pass(tmp_path, dsn, 6)
+    await store_log(tmp_path, dsn, NOON + 7200)
+    await let_days_pass(tmp_path, dsn, 2)
+    assert (
+        await value(dsn, "SELECT count(*) FROM packwatch.pack_samples WHERE time >= $1", at(NOON + 7200))
+        == 12
+    )
 
 
 async def test_only_cleared_alerts_expire(dsn, tmp_path):
@@ -93,7 +104,7 @@ async def test_compressed_chunks_are_read_and_take_late_and_repeated_samples(tim
     chunks = (
         "SELECT is_compressed FROM timescaledb_information.chunks WHERE hypertable_schema = 'packwatch_data'"
     )
-    assert [row[0] for row in await fetch(timescaledb, chunks)] == [True] * 4
+    assert [row[0] for row in await fetch(timescaledb, chunks)] == [True] * 5
     async with running(tmp_path, timescaledb) as store:
         store.add_samples("rig", samples(NOON + np.arange(3)))
         await store.drain()
@@ -108,14 +119,20 @@ async def test_compressed_chunks_are_read_and_take_late_and_repeated_samples(tim
 
 async def test_a_failed_job_is_a_problem_until_it_succeeds(timescaledb, tmp_path, monkeypatch):
     monkeypatch.setattr(store_module, "UPKEEP_EVERY_S", 0)
-    jobs = "SELECT job_id FROM timescaledb_information.jobs WHERE proc_name = 'policy_refresh_continuous_aggregate'"
+    jobs = "SELECT job_id FROM timescaledb_information.jobs WHERE proc_name LIKE 'policy_refresh%'"
     job = await value(timescaledb, jobs)
     await execute(timescaledb, f"SELECT alter_job({job}, next_start => now() + interval '1 day')")
-    outcome = f"UPDATE _timescaledb_internal.bgw_job_stat SET last_start = now(), last_finish = now(), last_run_success = $1 WHERE job_id = {job}"
+    outcome = f"""
+        UPDATE _timescaledb_internal.bgw_job_stat
+        SET last_start = now(), last_finish = now(), last_run_success = $1 WHERE job_id = {job}
+    """
     async with running(tmp_path, timescaledb) as store:
         await store.drain()
-        await execute(timescaledb, outcome, False)
-        (problem,) = await until(lambda: store.health().problems)
-        assert f"TimescaleDB job {job} (policy_refresh_continuous_aggregate" in problem
-        await execute(timescaledb, outcome, True)
-        await until(lambda: not store.health().problems)
+
+        async def reported(succeeded):
+            await execute(timescaledb, outcome, succeeded)  # each time, as a run under way would undo it
+            return bool(store.health().problems) != succeeded
+
+        await until(lambda: reported(False))
+        assert f"TimescaleDB job {job} (policy_refresh_continuous_aggregate" in store.health().problems[0]
+        await until(lambda: reported(True))

@@ -75,7 +75,8 @@ def test_a_file_torn_at_any_byte_gives_its_whole_records(tmp_path):
     first_ends = (len(whole) + len(spool_module.HEADER)) // 2
     for size in range(len(whole)):
         path.write_bytes(whole[:size])
-        assert taken(saved(spool := opened(tmp_path), [9])) == [0] * (size >= first_ends) + [9]
+        spool = opened(tmp_path)
+        assert taken(saved(spool, [9])) == [0] * (size >= first_ends) + [9]
         spool.close()
 
 

@@ -10,11 +10,10 @@ from typing import Any
 import orjson
 
 from packwatch.errors import InputError
-from packwatch.storage import retention, rollup
+from packwatch.storage import rollup
 from packwatch.storage.database import Database, Transaction
 from packwatch.storage.ownership import clash
 from packwatch.storage.schema import migrate, migrations, require_schema
-from packwatch.storage.settings import StorageSettings
 
 FORMAT = "packwatch backup"
 VERSION = 1
@@ -26,6 +25,7 @@ _TABLES = (
     "samples",
     "pack_minutes",
     "cell_minutes",
+    "pack_hours",
     "cell_hours",
     "hours",
 )
@@ -74,9 +74,8 @@ def read_header(lines: Iterator[bytes]) -> dict[str, Any]:
 
 async def restore(database: Database, header: dict[str, Any], lines: Iterable[bytes], *, shared: bool) -> int:
     """Add what the database does not have yet, and return the rows read. It can be run again if cut short."""
-    timescaledb = await migrate(database)
+    await migrate(database)
     async with database.transaction() as sql:
-        await retention.configure(sql, StorageSettings(), timescaledb)
         ids = {pack["name"]: await _add_pack(sql, pack, shared) for pack in header["packs"]}
         known = {table: {row[0] for row in await sql.rows(_COLUMNS, table)} for table in _TABLES}
     total = 0

@@ -122,8 +122,7 @@ class EmbeddedServer:
             with suppress(OSError, ValueError, IndexError):
                 pid = int(self._pid_file()[0])
                 if pid > 1 and (not LINUX or Path(f"/proc/{pid}/comm").read_text() == "postgres\n"):  # noqa: ASYNC240
-                    os.kill(pid, request)
-                    os.kill(pid, signal.SIGCONT)
+                    _ask(pid, request)
             await _until(lambda: _try_lock(lock), 10)
         if not _try_lock(lock):
             raise StorageUnavailable(f"{NAME} cannot start until the postgres processes of its last run end")
@@ -185,8 +184,8 @@ class EmbeddedServer:
             return
         self._ready = False
         for request, patience_s in ((signal.SIGINT, 3.5), (signal.SIGQUIT, 1), (signal.SIGKILL, 0.5)):
-            process.send_signal(request)
-            process.send_signal(signal.SIGCONT)
+            if process.poll() is None:
+                _ask(process.pid, request)
             await _until(lambda: process.poll() is not None, patience_s)
         self._process = None
 
@@ -200,6 +199,17 @@ class EmbeddedServer:
             ]
         except OSError:
             return []
+
+
+def _ask(pid: int, request: signal.Signals) -> None:
+    """Signal the server, and thaw it and its children so that they can act on that."""
+    with suppress(OSError):
+        os.kill(pid, request)
+        os.kill(pid, signal.SIGCONT)
+        for stat in Path("/proc").glob("[0-9]*/stat"):
+            with suppress(OSError):
+                if stat.read_bytes().rpartition(b")")[2].split()[:2] == [b"T", b"%d" % pid]:  # state, parent
+                    os.kill(int(stat.parent.name), signal.SIGCONT)
 
 
 def _try_lock(file: int) -> bool:

@@ -140,15 +140,11 @@ _COLUMNS_OF = "SELECT source.* FROM (SELECT) AS one LEFT JOIN ({}) AS source ON 
 _WINDOW_END = {
     every: f"""
         SELECT max(time) FROM (
-            SELECT time FROM packwatch_data.{table} pack_id = $1 AND time BETWEEN $2 AND $3
+            SELECT time FROM packwatch_data.{table} WHERE pack_id = $1 AND time BETWEEN $2 AND $3
             ORDER BY time LIMIT $4
         ) AS times
     """
-    for every, table in {
-        "sample": "samples WHERE",
-        "minute": "pack_minutes WHERE",
-        "hour": "cell_hours WHERE cell = 1 AND",
-    }.items()
+    for every, table in {"sample": "samples", "minute": "pack_minutes", "hour": "pack_hours"}.items()
 }
 # Naming the cells lets the primary key find the rows. A pack may once have had more than it has now.
 _MOST_CELLS = """

@@ -81,6 +81,16 @@ _BESIDE_CELL = ("current_a", "median_voltage_v", "median_soc", *columns.SLOW_MED
 
 
 @dataclass(frozen=True)
+class _Survey:
+    """Of a roll-up: its rows that touch a range, and the samples behind those that lie wholly in it."""
+
+    rows: int
+    samples: int
+    first: datetime | None
+    last: datetime | None
+
+
+@dataclass(frozen=True)
 class _Plan:
     pack_id: int
     first: datetime
@@ -94,7 +104,7 @@ class _Plan:
 async def pack_history(
     sql: Transaction, name: str, start: datetime, end: datetime, points: int
 ) -> PackHistory:
-    plan = await _plan(sql, name, start, end, points, cell=None)
+    plan = await _plan(sql, name, start, end, points)
     rows = await _read(sql, plan, _PACK_FIGURES, cell=None)
     history = _as_columns(plan, start, rows, _PACK_FIGURES)
     for limiting in ("discharge_limiting_cell", "charge_limiting_cell"):
@@ -105,38 +115,39 @@ async def pack_history(
 async def cell_history(
     sql: Transaction, name: str, cell: int, start: datetime, end: datetime, points: int
 ) -> CellHistory:
-    plan = await _plan(sql, name, start, end, points, cell)
+    plan = await _plan(sql, name, start, end, points)
     own, absent = await _read(sql, plan, _CELL_FIGURES, cell), (None,) * len(_CELL_FIGURES)
     beside = await _read(sql, plan, _BESIDE_CELL, cell=None)
     rows = {moment: own.get(moment, absent) + values for moment, values in beside.items()}
     return cast(CellHistory, _as_columns(plan, start, rows, _CELL_FIGURES + _BESIDE_CELL))
 
 
-async def _plan(
-    sql: Transaction, name: str, start: datetime, end: datetime, points: int, cell: int | None
-) -> _Plan | None:
+async def _plan(sql: Transaction, name: str, start: datetime, end: datetime, points: int) -> _Plan | None:
+    """A table will do if it has few enough rows, and retention has not taken any that a roll-up counts."""
     pack_id = await sql.value("SELECT id FROM packwatch_data.packs WHERE name = $1", name)
     if pack_id is None or end < start:
         return None
     most = max(MOST_ROWS, 4 * points)
-    minutes, rolled_up, first, last = await sql.row(
-        _SURVEY_MINUTES, pack_id, _floor(start, MINUTE), end, start
-    )
-    if rolled_up <= most:
-        samples, earliest, latest = await sql.row(_SURVEY_SAMPLES, pack_id, start, end, most + 1)
-        if 0 < samples <= most and samples >= rolled_up:  # fewer, and retention has been at them
-            if samples <= points:
-                return _Plan(pack_id, earliest, latest, SECOND, _AS_STORED)
-            return _bucketed(pack_id, earliest, latest, SECOND, points)
-        if not samples and not rolled_up:
-            return None
-    known = [first, last, *await sql.row(_SURVEY_OPEN, pack_id, _floor(start, MINUTE), end)]
-    first, last = min(filter(None, known), default=start), max(filter(None, known), default=end)
-    if minutes <= most and (
-        cell is None or await sql.value(_COUNT_CELL_MINUTES, pack_id, first, last) >= minutes
-    ):
-        return _bucketed(pack_id, first, last, MINUTE, points)
-    return _bucketed(pack_id, _floor(first, HOUR), _floor(last, HOUR), HOUR, points)
+
+    async def survey(table: str, unit: timedelta, limit: int | None) -> _Survey:
+        return _Survey(
+            *await sql.row(_SURVEY.format(table), pack_id, _floor(start, unit), end, start, unit, limit)
+        )
+
+    hours, minutes = await survey("pack_hours", HOUR, None), await survey("pack_minutes", MINUTE, most + 1)
+    minutes_will_do = minutes.rows <= most and minutes.samples >= hours.samples
+    if (rolled_up := max(hours.samples, minutes.samples)) <= most:
+        samples, first, last = await sql.row(_SURVEY_SAMPLES, pack_id, start, end, most + 1)
+        if rolled_up <= samples <= most:
+            if samples > points:
+                return _bucketed(pack_id, first, last, SECOND, points)
+            return _Plan(pack_id, first, last, SECOND, _AS_STORED) if samples else None
+
+    unit, closed = (MINUTE, minutes) if minutes_will_do else (HOUR, hours)
+    still_open = _SURVEY_OPEN_MINUTES if minutes_will_do else _SURVEY_OPEN_HOURS
+    ends = (closed.first, closed.last, *await sql.row(still_open, pack_id, _floor(start, unit), end))
+    known = [_floor(moment, unit) for moment in ends if moment]
+    return _bucketed(pack_id, min(known), max(known), unit, points)
 
 
 def _bucketed(pack_id: int, first: datetime, last: datetime, source: timedelta, points: int) -> _Plan:
@@ -167,14 +178,11 @@ async def _read(
 def _sources(source: timedelta, names: tuple[str, ...], cell: int | None) -> list[str]:
     """A roll-up, with what is still open in it taken from the finer tables."""
     kind, this_cell = ("pack", "") if cell is None else ("cell", f"AND cell = {cell:d}")
-    in_range = "pack_id = $1 AND time BETWEEN $2 AND $3"
-    open_minutes = f"SELECT time FROM packwatch_data.open_minutes WHERE {in_range}"
-    open_hours = f"SELECT time FROM packwatch_data.hours WHERE open AND {in_range}"
 
     def closed(table: str, still_open: str) -> str:
         return f"""
             SELECT time, samples, {each("{}", names)} FROM packwatch_data.{table}
-            WHERE {in_range} {this_cell} AND time NOT IN ({still_open})
+            WHERE pack_id = $1 AND time BETWEEN $2 AND $3 {this_cell} AND time NOT IN ({still_open})
         """
 
     def within(periods: str, length: str, rows: str) -> str:
@@ -198,10 +206,10 @@ def _sources(source: timedelta, names: tuple[str, ...], cell: int | None) -> lis
     """
     if source == SECOND:
         return [samples]
-    minutes, newest = closed(f"{kind}_minutes", open_minutes), within(open_minutes, "minute", samples)
-    if source == MINUTE or cell is None:
+    minutes, newest = closed(f"{kind}_minutes", _OPEN_MINUTES), within(_OPEN_MINUTES, "minute", samples)
+    if source == MINUTE:
         return [minutes, newest]
-    return [closed("cell_hours", open_hours), within(open_hours, "hour", minutes), newest]
+    return [closed(f"{kind}_hours", _OPEN_HOURS), within(_OPEN_HOURS, "hour", minutes), newest]
 
 
 def _of_sample(name: str, cell: int | None) -> str:
@@ -234,19 +242,16 @@ def _floor(moment: datetime, unit: timedelta) -> datetime:
     return moment - (moment - EPOCH) % unit
 
 
-# The minutes that touch the range, and the samples of those that lie wholly in it.
-_SURVEY_MINUTES = """
-SELECT count(*), coalesce(sum(samples) FILTER (WHERE time >= $4 AND time + interval '59.999 s' <= $3), 0),
+_SURVEY = """
+SELECT count(*), coalesce(sum(samples) FILTER (WHERE time >= $4 AND time + $5 - interval '1 ms' <= $3), 0),
        min(time), max(time)
-FROM packwatch_data.pack_minutes WHERE pack_id = $1 AND time BETWEEN $2 AND $3
+FROM (SELECT time, samples FROM packwatch_data.{} WHERE pack_id = $1 AND time BETWEEN $2 AND $3 LIMIT $6) AS _
 """
 _SURVEY_SAMPLES = """
 SELECT count(*), min(time), max(time)
 FROM (SELECT time FROM packwatch_data.samples WHERE pack_id = $1 AND time BETWEEN $2 AND $3 LIMIT $4) AS _
 """
-_SURVEY_OPEN = """
-SELECT min(time), max(time) FROM packwatch_data.open_minutes WHERE pack_id = $1 AND time BETWEEN $2 AND $3
-"""
-_COUNT_CELL_MINUTES = """
-SELECT count(*) FROM packwatch_data.cell_minutes WHERE pack_id = $1 AND cell = 1 AND time BETWEEN $2 AND $3
-"""
+_OPEN_MINUTES = "SELECT time FROM packwatch_data.open_minutes WHERE pack_id = $1 AND time BETWEEN $2 AND $3"
+_OPEN_HOURS = "SELECT time FROM packwatch_data.hours WHERE open AND pack_id = $1 AND time BETWEEN $2 AND $3"
+_SURVEY_OPEN_MINUTES = f"SELECT min(time), max(time) FROM ({_OPEN_MINUTES}) AS _"
+_SURVEY_OPEN_HOURS = f"SELECT min(time), max(time) FROM ({_OPEN_MINUTES} UNION ALL {_OPEN_HOURS}) AS _"

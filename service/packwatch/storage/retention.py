@@ -1,45 +1,32 @@
-"""Bounding the disk: by TimescaleDB's policies where there are any, otherwise an hour of a pack at a time.
+"""Bounding the disk: by a job in TimescaleDB where there is one, otherwise an hour of a pack at a time.
 
 Both count from when data was stored, not from its own time, so an old log is kept as long as a new one.
 """
 
 from packwatch.storage.database import Transaction
-from packwatch.storage.schema import find_timescaledb
 from packwatch.storage.settings import StorageSettings
 
-_KEPT_FOR = {
-    "samples": "samples_days",
-    "cell_minutes": "minutes_days",
-    "cell_hours": "hours_days",
-    "pack_minutes": "hours_days",
-}
+_MINUTES = ["cell_minutes", "pack_minutes"]
+_TABLES = ["samples", *_MINUTES, "cell_hours", "pack_hours"]
 
 
-async def configure(sql: Transaction, settings: StorageSettings, timescaledb: bool) -> None:
-    """Record the periods that are set, and make the policies follow. The row's lock orders sites."""
-    named = (settings.keep_samples_days, settings.keep_minutes_days, settings.keep_hours_days)
-    days = await sql.row(_CONFIGURE, *named)
-    if not timescaledb:
-        return
-    await find_timescaledb(sql)
-    for table, period in _KEPT_FOR.items():
-        wanted, same = await sql.row(_POLICY, table, days[period])
-        if not same:
-            name = f"packwatch_data.{table}"
-            await sql.execute("SELECT remove_retention_policy($1::text::regclass, if_exists => true)", name)
-            await sql.execute(_ADD_POLICY, name, wanted)
+async def configure(sql: Transaction, settings: StorageSettings) -> None:
+    """Record the periods that the settings name."""
+    await sql.execute(
+        _CONFIGURE, settings.keep_samples_days, settings.keep_minutes_days, settings.keep_hours_days
+    )
 
 
 async def expire_some(sql: Transaction, timescaledb: bool) -> bool:
     """Delete a little of what is past its time. True if there may be more."""
     await sql.execute(f"DELETE FROM packwatch_data.alerts WHERE cleared_at IS NOT NULL AND {_past('hours')}")
     if timescaledb:
-        await sql.execute(f"DELETE FROM packwatch_data.hours WHERE NOT open AND {_past('hours')}")
+        await sql.execute(f"DELETE FROM packwatch_data.hours WHERE {_past('hours')}")
         return False
     for which, tables, note in (
         (f"has_samples AND {_past('samples')}", ["samples"], "UPDATE {} SET has_samples = false"),
-        (f"has_minutes AND {_past('minutes')}", ["cell_minutes"], "UPDATE {} SET has_minutes = false"),
-        (_past("hours"), list(_KEPT_FOR), "DELETE FROM {}"),
+        (f"has_minutes AND {_past('minutes')}", _MINUTES, "UPDATE {} SET has_minutes = false"),
+        (_past("hours"), _TABLES, "DELETE FROM {}"),
     ):
         if hour := await sql.row(_NEXT_HOUR.format(which)):
             for table in tables:
@@ -56,8 +43,8 @@ async def expire_some(sql: Transaction, timescaledb: bool) -> bool:
 async def failed_jobs(sql: Transaction) -> list[str]:
     """TimescaleDB's jobs fail with no word to any client, while the disk fills."""
     return [
-        f"TimescaleDB job {job} ({task} on {table}) failed: {error or 'see the server log'}"
-        for job, task, table, error in await sql.rows(_FAILED_JOBS)
+        f"TimescaleDB job {job} ({task}) failed: {error or 'see the server log'}"
+        for job, task, error in await sql.rows(_FAILED_JOBS)
     ]
 
 
@@ -69,23 +56,6 @@ _CONFIGURE = """
 UPDATE packwatch_data.retention
 SET samples_days = coalesce($1, samples_days), minutes_days = coalesce($2, minutes_days),
     hours_days = coalesce($3, hours_days)
-RETURNING *
-"""
-# A chunk fills for one interval after it is made, and its last row is owed the whole period.
-_POLICY = """
-SELECT wanted::text, EXISTS (
-    SELECT FROM timescaledb_information.jobs
-    WHERE hypertable_schema = 'packwatch_data' AND hypertable_name = $1 AND proc_name = 'policy_retention'
-      AND (config ->> 'drop_created_before')::interval = wanted
-)
-FROM timescaledb_information.dimensions,
-     LATERAL (SELECT make_interval(days => $2) + time_interval) AS _ (wanted)
-WHERE hypertable_schema = 'packwatch_data' AND hypertable_name = $1
-"""
-_ADD_POLICY = """
-SELECT add_retention_policy(
-    $1::text::regclass, drop_created_before => $2::text::interval, schedule_interval => interval '1 hour'
-)
 """
 _NEXT_HOUR = """
 SELECT pack_id, time, cells FROM packwatch_data.hours
@@ -96,13 +66,13 @@ DELETE FROM packwatch_data.{}
 WHERE pack_id = $1 AND time >= $2 AND time < $2::timestamptz + interval '1 hour' {}
 """
 _FAILED_JOBS = """
-SELECT job_id, proc_name, job.hypertable_name, (
+SELECT job_id, concat_ws(' on ', proc_name, job.hypertable_name), (
     SELECT err_message FROM timescaledb_information.job_errors
     WHERE job_id = job.job_id ORDER BY start_time DESC LIMIT 1
 )
 FROM timescaledb_information.jobs AS job JOIN timescaledb_information.job_stats USING (job_id)
 WHERE last_run_status = 'Failed' AND job_status <> 'Running' AND (
-    job.hypertable_schema = 'packwatch_data' OR job.hypertable_name IN (
+    'packwatch_data' IN (job.proc_schema, job.hypertable_schema) OR job.hypertable_name IN (
         SELECT materialization_hypertable_name FROM timescaledb_information.continuous_aggregates
         WHERE view_schema = 'packwatch_data'
     )

@@ -35,7 +35,8 @@ async def close_minutes(sql: Transaction, minutes: Collection[Period]) -> None:
 
 async def close_hours(sql: Transaction, hours: Collection[Period]) -> None:
     await sql.execute(_PLAN_EACH)
-    await sql.for_each(_CELL_HOUR, hours)
+    for statement in (_PACK_HOUR, _CELL_HOUR):
+        await sql.for_each(statement, hours)
 
 
 def _keep_fuller(fast: tuple[str, ...], slow: tuple[str, ...]) -> str:
@@ -49,6 +50,7 @@ WHERE excluded.samples >= stored.samples
 _PLAN_EACH = "SET LOCAL plan_cache_mode = force_custom_plan"  # so that only one chunk is looked at
 _THIS = "pack_id = $1 AND time = $2"
 _IN_MINUTE = "pack_id = $1 AND time >= $2 AND time < $2::timestamptz + interval '1 minute'"
+_IN_HOUR = _IN_MINUTE.replace("1 minute", "1 hour")
 _PER_SAMPLE = (*columns.PACK, *columns.ACROSS_CELLS)
 _PACK_FAST = (*_PER_SAMPLE, *columns.CURRENT_RANGE)
 
@@ -98,14 +100,22 @@ SET cells = greatest(stored.cells, excluded.cells), stored_at = now(), open = tr
     has_samples = true, has_minutes = true
 """
 
+_PACK_HOUR = f"""
+INSERT INTO packwatch_data.pack_hours AS stored
+    (pack_id, time, samples, {each("{}", (*_PACK_FAST, *columns.SLOW_MEDIANS))})
+SELECT pack_id, $2::timestamptz, sum(samples), {summed_up((*_PACK_FAST, *columns.SLOW_MEDIANS))}
+FROM packwatch_data.pack_minutes WHERE {_IN_HOUR}
+GROUP BY pack_id
+ON CONFLICT (pack_id, time) {_keep_fuller(_PACK_FAST, columns.SLOW_MEDIANS)}
+"""
+
 _CELL_HOUR = f"""
 WITH closed AS (UPDATE packwatch_data.hours SET open = false WHERE {_THIS} RETURNING cells)
 INSERT INTO packwatch_data.cell_hours AS stored
     (pack_id, time, cell, samples, {each("{}", (*columns.CELL, *columns.SLOW))})
 SELECT $1, $2, cell, sum(samples), {summed_up((*columns.CELL, *columns.SLOW))}
 FROM packwatch_data.cell_minutes
-WHERE pack_id = $1 AND cell = ANY(ARRAY(SELECT generate_series(1, cells) FROM closed))
-  AND time >= $2 AND time < $2::timestamptz + interval '1 hour'
+WHERE {_IN_HOUR} AND cell = ANY(ARRAY(SELECT generate_series(1, cells) FROM closed))
 GROUP BY cell
 ON CONFLICT (pack_id, cell, time) {_keep_fuller(columns.CELL, columns.SLOW)}
 """

@@ -52,7 +52,7 @@ async def migrate(database: Database) -> bool:
             applied = await _applied(sql, database)  # another site may have been first
             if not applied:
                 await sql.execute(_BOOTSTRAP)
-            await find_timescaledb(sql)
+            await _find_timescaledb(sql)
             for migration in wanted:
                 if migration.number not in applied:
                     log.info("Applying %s to %s", migration.path.name, database.name)
@@ -86,7 +86,7 @@ async def _applied(sql: Transaction, database: Database) -> set[int]:
     return applied
 
 
-async def find_timescaledb(sql: Transaction) -> None:
+async def _find_timescaledb(sql: Transaction) -> None:
     """Put the extension's functions on the search path of this transaction, wherever it was installed."""
     await sql.execute(
         "SELECT set_config('search_path', extnamespace::regnamespace::text, true) "

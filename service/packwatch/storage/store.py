@@ -217,14 +217,15 @@ class Store:
             raise StorageUnavailable(str(self._failure or f"{self._database.name} is not ready yet"))
 
     async def _keep_saving(self) -> None:
-        synced_s = time.monotonic()
+        synced_s, lost = time.monotonic(), 0
         while True:
             await asyncio.sleep(SAVE_EVERY_S)
             await self._save()
             if failure := self._samples.failure:
                 self._remind("disk", "Samples wait in memory: %s", failure)
-            if self._samples.lost + self._undated > self._most_lost:
-                self._remind("lost", "%d samples have been lost in this run", self.health().lost_samples)
+            if self._samples.lost + self._undated > lost:
+                lost = self._samples.lost + self._undated
+                self._remind("lost", "%d samples have been lost in this run", lost)
             # While the database keeps up, its commits are what survives a power cut.
             every_s, now_s = self._settings.write_every_s, time.monotonic()
             if now_s - self._caught_up_s > every_s + 0.5 and now_s - synced_s >= every_s:
@@ -256,7 +257,7 @@ class Store:
                     retry_s = 0.25
                     await self._pause(began_s + self._settings.write_every_s - time.monotonic())
                     continue
-            self._remind("database", "Samples wait in %s: %s", self._samples.folder.parent, self._failure)
+            self._remind(type(self._failure).__name__, "Samples wait in the spool: %s", self._failure)
             self._database.disconnect()
             await asyncio.sleep(retry_s)
             retry_s = min(2 * retry_s, 5)

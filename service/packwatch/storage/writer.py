@@ -28,7 +28,7 @@ QUIET_S = 90
 class Writer:
     def __init__(self, database: Database, owner: Owner, packs: Mapping[str, int]) -> None:
         self._database, self._owner, self._packs = database, owner, packs
-        self.timescaledb = False
+        self._timescaledb = False
         self._ids: dict[str, int] = {}
         self._open_minutes: set[Period] = set()
         self._open_hours: set[Period] = set()
@@ -36,10 +36,10 @@ class Writer:
         """The minute of each pack's last sample, and when that was written."""
 
     async def connect(self, settings: StorageSettings) -> None:
-        self.timescaledb = await migrate(self._database)
+        self._timescaledb = await migrate(self._database)
         await self._claim(self._packs)
         async with self._database.transaction() as sql:
-            await retention.configure(sql, settings, self.timescaledb)
+            await retention.configure(sql, settings)
 
     async def write_samples(self, records: list[Record]) -> int:
         """Returns how many were new. A sample whose pack and time are stored already changes nothing."""
@@ -99,10 +99,10 @@ class Writer:
     async def expire(self) -> bool:
         """True if there may be more to delete."""
         async with self._database.transaction(120) as sql:
-            return await retention.expire_some(sql, self.timescaledb)
+            return await retention.expire_some(sql, self._timescaledb)
 
     async def failed_jobs(self) -> list[str]:
-        if not self.timescaledb:
+        if not self._timescaledb:
             return []
         async with self._database.transaction(read_only=True) as sql:
             return await retention.failed_jobs(sql)
@@ -158,7 +158,8 @@ ON CONFLICT (id) DO UPDATE
 SET kind = excluded.kind, cells = excluded.cells, severity = excluded.severity, message = excluded.message,
     evidence = excluded.evidence, updated_at = excluded.updated_at, cleared_at = excluded.cleared_at,
     acknowledged_at = coalesce(
-        excluded.acknowledged_at, CASE WHEN excluded.severity = stored.severity THEN stored.acknowledged_at END
+        excluded.acknowledged_at,
+        CASE WHEN excluded.severity = stored.severity THEN stored.acknowledged_at END
     ),
     stored_at = now()
 WHERE stored.pack_id = excluded.pack_id
