@@ -75,7 +75,7 @@ def test_the_read_token_changes_nothing():
         for method, path in operations(served):
             status = served.http.request(method, path, headers=bearer(READ_TOKEN)).status_code
             assert status in ((200, 503) if method == "get" else (403,)), path
-        assert served.http.get("/api/v1/access", headers=bearer(READ_TOKEN)).json()["read_only"]
+        assert served.http.get("/api/v1/server", headers=bearer(READ_TOKEN)).json()["read_only"]
     assert backend.resets == [] and backend.known["1"]["acknowledged_at"] is None
 
 

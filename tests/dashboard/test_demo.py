@@ -103,6 +103,9 @@ def test_a_cells_history_is_drawn_zoomed_downloaded_and_kept_in_the_url(demo, pa
     assert rows and [float(row["voltage_v"]) for row in rows] == stored["voltage_v"]
     assert datetime.fromisoformat(rows[0]["time"]).tzinfo
 
+    expect(soc.locator(".scatterlayer .trace")).to_have_count(3)
+    soc.dblclick(delay=20)
+    expect(page).not_to_have_url(re.compile("from="))
     page.keyboard.press("Escape")
     expect(page).to_have_url(f"{demo.url}/#pack=demo")
     page.get_by_role("link", name="Pack history").click()

@@ -119,14 +119,16 @@ def test_a_stream_that_falls_silent_is_not_taken_for_live(page):
         expect(page.locator("#link")).to_have_text("Live")
 
 
-def test_past_alerts_are_listed(page):
+def test_past_alerts_and_the_monitors_own_problems_are_listed(page):
     backend = Staged()
+    backend.trouble = ["the database is away"]
     backend.known["old"] = make_alert("old", cleared_at="2026-03-01T13:00:00.000Z")
     with serving(backend) as served:
         page.goto(served.url)
         page.get_by_role("link", name="Past").click()
         expect(page.locator("#alerts li")).to_contain_text("cleared")
         expect(page.locator("#alerts-note")).to_contain_text("only recent alerts")
+        expect(page.locator("#problems li")).to_have_text(backend.trouble)
 
 
 def test_the_page_asks_for_the_token_and_offers_a_reader_nothing_to_change(page):

@@ -21,9 +21,13 @@ class Readiness(TypedDict):
     """What is wrong, a sentence each."""
 
 
-class Access(TypedDict):
+class ServerInfo(TypedDict):
+    version: str
+    problems: list[str]
+    """As in `/readyz`."""
     token_required: bool
     read_only: bool
+    """The caller's token can neither acknowledge nor reset."""
 
 
 def add_routes(app: FastAPI, context: Context) -> None:
@@ -57,9 +61,12 @@ def add_routes(app: FastAPI, context: Context) -> None:
         text = await asyncio.to_thread(exposition, states, backend.counters(), ready, context.streams, cells)
         return Response(text, media_type=CONTENT_TYPE)
 
-    @app.get("/api/v1/access", tags=["service"])
-    async def get_access(request: Request) -> Access:
-        """What the caller's token allows."""
-        return Access(
-            token_required=bool(context.settings.token), read_only=right_of(request.scope) is Right.READ
+    @app.get("/api/v1/server", tags=["service"])
+    async def get_server(request: Request) -> ServerInfo:
+        """How the server is, and what the caller may do."""
+        return ServerInfo(
+            version=app.version,
+            problems=backend.problems(),
+            token_required=bool(context.settings.token),
+            read_only=right_of(request.scope) is Right.READ,
         )

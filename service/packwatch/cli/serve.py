@@ -34,9 +34,9 @@ def serve(
         storage: StorageSettings
 
     document = with_environment(read_toml(config) if config else {})
-    for section, flags in {"server": {"host": host, "port": port}, "storage": {"dsn": dsn}}.items():
-        if isinstance(table := document.setdefault(section, {}), dict):
-            table.update({key: value for key, value in flags.items() if value is not None})
+    for section, key, flag in (("server", "host", host), ("server", "port", port), ("storage", "dsn", dsn)):
+        if isinstance(table := document.setdefault(section, {}), dict) and flag is not None:
+            table[key] = flag
     tables = {section: document[section] for section in Served.model_fields}
     settings = checked(Served, tables, str(config or "serve"), config.parent if config else Path())
     if settings.storage.dsn is None:

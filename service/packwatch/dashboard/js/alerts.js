@@ -82,10 +82,17 @@ export function alertList(pack, isReadOnly) {
     if (showPast && !stopPolling) watchPast();
     if (!showPast && stopPolling) close();
     tabs($("#alert-tabs"), [
-      { key: "open", label: `Open (${state.alerts.length})`, href: href({ alerts: null }), current: !showPast },
+      {
+        key: "open",
+        label: `Open (${state.alerts.length})`,
+        href: href({ alerts: null }),
+        current: !showPast,
+      },
       { label: "Past", href: href({ alerts: "past" }), current: showPast },
     ]);
-    set(list, { "data-empty": !showPast ? "No alert is open." : past ? "No alert has cleared yet." : "Loading…" });
+    set(list, {
+      "data-empty": !showPast ? "No alert is open." : past ? "No alert has cleared yet." : "Loading…",
+    });
     sync(list, showPast ? (past?.alerts ?? []) : state.alerts, { key: (alert) => alert.id, create, update });
     more.hidden = !(showPast && past?.next_offset && limit < MOST);
   }

@@ -27,7 +27,8 @@ function arrange(cells, perModule, width) {
   const layouts = SIZES.map((size) => {
     const fit = Math.max(1, Math.floor((width - LABEL_REM) / size.rem));
     if (!perModule) {
-      const columns = cells <= fit ? cells : fit > 10 ? fit - (fit % (fit > 20 ? 10 : 2)) : fit;
+      // Long rows hold a multiple of ten, to count by. Short ones are made equal.
+      const columns = fit >= 20 && cells > fit ? fit - (fit % 10) : Math.ceil(cells / Math.ceil(cells / fit));
       return { size, group: columns, columns, across: 1, rows: Math.ceil(cells / columns) };
     }
     const modules = Math.ceil(cells / perModule);
@@ -44,15 +45,23 @@ function build(cells, perModule, { size, group, columns, across }) {
   const focused = tiles.findIndex((tile) => tile.button === document.activeElement);
   tiles = Array.from({ length: cells }, (_, index) => {
     const value = element("span");
-    const attributes = { class: "cell", "data-cell": index + 1, tabindex: index === Math.max(focused, 0) ? 0 : -1 };
+    const attributes = {
+      class: "cell",
+      "data-cell": index + 1,
+      tabindex: index === Math.max(focused, 0) ? 0 : -1,
+    };
     return { value, button: element("button", attributes, element("small", {}, index + 1), value) };
   });
   const rows = [];
   for (let first = 0; first < cells; first += group) {
-    const [label, name] = perModule ? [`M${rows.length + 1}`, `Module ${rows.length + 1}`] : [first + 1, null];
+    const [label, name] = perModule
+      ? [`M${rows.length + 1}`, `Module ${rows.length + 1}`]
+      : [first + 1, null];
     const buttons = element("div", {}, ...tiles.slice(first, first + group).map((tile) => tile.button));
     const heading = element("span", { "aria-hidden": true }, label);
-    rows.push(element("div", { class: "module", role: name && "group", "aria-label": name }, heading, buttons));
+    rows.push(
+      element("div", { class: "module", role: name && "group", "aria-label": name }, heading, buttons),
+    );
   }
   map.dataset.size = size.name;
   map.style.setProperty("--columns", columns);
@@ -132,7 +141,10 @@ map.addEventListener("focusin", ({ target }) => {
   if (target.matches(":focus-visible")) pointAt(target);
 });
 map.addEventListener("focusout", () => pointAt(null));
-map.addEventListener("pointerover", (event) => event.pointerType === "mouse" && pointAt(event.target.closest(".cell")));
+map.addEventListener(
+  "pointerover",
+  (event) => event.pointerType === "mouse" && pointAt(event.target.closest(".cell")),
+);
 map.addEventListener("pointerleave", () => pointAt(null));
 map.addEventListener("click", ({ target }) => {
   const cell = target.closest(".cell")?.dataset.cell;

@@ -34,7 +34,9 @@ function runs(times, ...columns) {
   const steps = rows.slice(1).map((row, place) => times[row] - times[rows[place]]);
   const longest = GAP_STEPS * Float64Array.from(steps).sort()[steps.length >> 1];
   const found = [];
-  rows.forEach((row, place) => (place && steps[place - 1] <= longest ? found.at(-1).push(row) : found.push([row])));
+  rows.forEach((row, place) =>
+    place && steps[place - 1] <= longest ? found.at(-1).push(row) : found.push([row]),
+  );
   return found;
 }
 
@@ -46,7 +48,11 @@ function lineTrace(times, { name, role, values }, digits, unit) {
     x: rows.map((row) => (row === null ? null : toLocal(times[row]))),
     y: rows.map((row) => values[row] ?? null),
     mode: rows.length < 30 || found.some((run) => run.length === 1) ? "lines+markers" : "lines",
-    line: { color: colour(role === "own" ? "accent" : "muted"), width: role === "own" ? 1.8 : 1.4, dash: role === "own" ? "solid" : "3px,3px" },
+    line: {
+      color: colour(role === "own" ? "accent" : "muted"),
+      width: role === "own" ? 1.8 : 1.4,
+      dash: role === "own" ? "solid" : "3px,3px",
+    },
     marker: { size: 4 },
     hovertemplate: `${name} %{y:.${digits}f} ${unit}<extra></extra>`,
   };
@@ -54,7 +60,11 @@ function lineTrace(times, { name, role, values }, digits, unit) {
 
 function bandTrace(times, [low, high]) {
   const corner = (values) => (row) => [toLocal(times[row]), values[row]];
-  const outline = runs(times, low, high).flatMap((run) => [...run.map(corner(high)), ...run.reverse().map(corner(low)), [null, null]]);
+  const outline = runs(times, low, high).flatMap((run) => [
+    ...run.map(corner(high)),
+    ...run.reverse().map(corner(low)),
+    [null, null],
+  ]);
   return {
     name: "Band",
     x: outline.map(([x]) => x),
@@ -73,7 +83,10 @@ export function drawChart(plot, isoTimes, { lines, band, unit, digits }, zoom, o
   set(plot, { "data-empty": empty });
   if (empty) return clearChart(plot);
 
-  const traces = [...(band ? [bandTrace(times, band)] : []), ...lines.map((line) => lineTrace(times, line, digits, unit))];
+  const traces = [
+    ...(band ? [bandTrace(times, band)] : []),
+    ...lines.map((line) => lineTrace(times, line, digits, unit)),
+  ];
   const period = zoom ?? [Math.min(times[0], times.at(-1) - 10000), times.at(-1)];
   const axis = { gridcolor: colour("line"), zerolinecolor: colour("line"), linecolor: colour("line") };
   const layout = {
@@ -87,10 +100,23 @@ export function drawChart(plot, isoTimes, { lines, band, unit, digits }, zoom, o
     hovermode: "x unified",
     hoverlabel: { bgcolor: colour("card"), bordercolor: colour("line"), font: { color: colour("ink") } },
     xaxis: { ...axis, type: "date", range: period.map(toLocal), nticks: 6, tickangle: 0, spikethickness: 1 },
-    yaxis: { ...axis, fixedrange: true, ticksuffix: ` ${unit}`, nticks: 6, ticklabelstandoff: 4, automargin: true, exponentformat: "none" },
+    yaxis: {
+      ...axis,
+      fixedrange: true,
+      ticksuffix: ` ${unit}`,
+      nticks: 6,
+      ticklabelstandoff: 4,
+      automargin: true,
+      exponentformat: "none",
+    },
   };
   const fresh = !plot.data;
-  Plotly.react(plot, traces, layout, { displayModeBar: false, responsive: true, showTips: false, doubleClick: false });
+  Plotly.react(plot, traces, layout, {
+    displayModeBar: false,
+    responsive: true,
+    showTips: false,
+    doubleClick: false,
+  });
   if (!fresh) return;
   plot.on("plotly_doubleclick", () => onZoom(null));
   plot.on("plotly_relayout", (change) => {

@@ -7,6 +7,9 @@ export function saveCsv(columns, subject) {
   const rows = columns.time.map((_, row) => names.map((name) => columns[name][row] ?? ""));
   const text = [names, ...rows].map((row) => `${row.join(",")}\r\n`).join("");
   const address = URL.createObjectURL(new Blob([text], { type: "text/csv" }));
-  element("a", { href: address, download: `packwatch-${subject.replace(/[^\p{L}\p{N}-]+/gu, "_")}.csv` }).click();
+  element("a", {
+    href: address,
+    download: `packwatch-${subject.replace(/[^\p{L}\p{N}-]+/gu, "_")}.csv`,
+  }).click();
   setTimeout(() => URL.revokeObjectURL(address), 60000);
 }

@@ -9,7 +9,16 @@ import { poll } from "./live.js";
 import { cellPanels, packPanels } from "./panels.js";
 import { CLOSED, go, href, view } from "./view.js";
 
-const RANGES_S = { "5m": 300, "15m": 900, "1h": 3600, "6h": 21600, "24h": 86400, "7d": 604800, "30d": 2592000, "1y": 31536000 };
+const RANGES_S = {
+  "5m": 300,
+  "15m": 900,
+  "1h": 3600,
+  "6h": 21600,
+  "24h": 86400,
+  "7d": 604800,
+  "30d": 2592000,
+  "1y": 31536000,
+};
 const REFRESH_MS = 5000;
 const dialog = $("#detail");
 const note = $("#detail-note");
@@ -85,7 +94,10 @@ function drawHeading(cell) {
   const age = cell?.stale && (cell.age_s == null ? "never read" : `last read ${duration(cell.age_s)} ago`);
   set($(".mark", dialog), { "data-status": (cell ?? state).status });
   write($("#detail-title"), cell ? `Cell ${cell.cell}` : "Pack history");
-  write($("#detail-about"), [STATUSES[(cell ?? state).status], state.name, module, age].filter(Boolean).join(" · "));
+  write(
+    $("#detail-about"),
+    [STATUSES[(cell ?? state).status], state.name, module, age].filter(Boolean).join(" · "),
+  );
   for (const id of ["previous", "next", "relative", "chart-keys"]) $(`#${id}`).hidden = !cell;
 
   const reasons = state.alerts.filter((alert) => alert.cells.includes(cell?.cell));
@@ -107,7 +119,11 @@ export function drawDetail(newest) {
   const { cell, pack, range, zoom, relative } = asked();
   if (!cell && !pack) return closeDetail();
   drawHeading(cell);
-  const choice = (key) => ({ label: key, href: href({ range: key, from: null, to: null }), current: key === range && !zoom });
+  const choice = (key) => ({
+    label: key,
+    href: href({ range: key, from: null, to: null }),
+    current: key === range && !zoom,
+  });
   tabs($("#ranges"), Object.keys(RANGES_S).map(choice));
   $("#unzoom").hidden = !zoom;
   $("#band-key").hidden = relative;
@@ -172,6 +188,7 @@ $("#relative input").addEventListener("change", ({ target }) => go({ relative: t
 dialog.addEventListener("cancel", () => go(CLOSED));
 dialog.addEventListener("pointerdown", (event) => {
   const { left, right, top, bottom } = dialog.getBoundingClientRect();
-  if (event.clientX < left || event.clientX > right || event.clientY < top || event.clientY > bottom) go(CLOSED);
+  if (event.clientX < left || event.clientX > right || event.clientY < top || event.clientY > bottom)
+    go(CLOSED);
 });
 addEventListener("themechange", plot);

@@ -2,7 +2,7 @@
 
 import { call } from "./api.js";
 import { $, element, set, sync, write } from "./dom.js";
-import { amount, count, duration, kindName, percent, STATUSES } from "./format.js";
+import { amount, count, duration, kindName, percent } from "./format.js";
 import * as freshness from "./freshness.js";
 import { poll } from "./live.js";
 import { drawVerdict, isFlagged, needAttention } from "./verdict.js";
@@ -16,15 +16,24 @@ const main = $("#fleet");
 const condition = (pack) => (pack.stale ? "stale" : pack.status);
 
 function verdict(packs) {
-  if (!packs.length) return { status: "unknown", title: "No pack has reported yet", text: "" };
+  if (!packs.length) return { status: "unknown", title: "No pack is known yet", points: [] };
   const troubled = packs.filter((pack) => pack.stale || isFlagged(pack)).length;
-  const names = { critical: "critical", stale: "silent", warning: "with warnings", unknown: "not yet judged", ok: "healthy" };
-  const tally = WORST_FIRST.map((status) => [packs.filter((pack) => condition(pack) === status).length, names[status]]);
+  const names = {
+    critical: "critical",
+    stale: "silent",
+    warning: "with warnings",
+    unknown: "not yet judged",
+    ok: "without a fault",
+  };
+  const tally = WORST_FIRST.map((status) => [
+    packs.filter((pack) => condition(pack) === status).length,
+    names[status],
+  ]);
   const cells = packs.reduce((sum, pack) => sum + pack.cell_count, 0);
   return {
     status: condition(packs[0]),
     title: troubled ? needAttention(troubled, "pack") : `No fault in ${count(packs.length, "pack")}`,
-    text: [...tally.filter(([number]) => number).map((pair) => pair.join(" ")), count(cells, "cell")].join("  ·  "),
+    points: [...tally.filter(([number]) => number).map((pair) => pair.join(" ")), count(cells, "cell")],
   };
 }
 
@@ -48,7 +57,7 @@ function update(row, pack) {
   const findings = kinds.length > 2 ? `${kinds[0]}, and ${pack.alerts.length - 1} more` : kinds.join(", ");
   set(row, { "data-status": condition(pack) });
   set($(".mark", row), { "data-status": condition(pack), role: "img", "aria-label": condition(pack) });
-  write(state, pack.stale ? "Silent" : findings || STATUSES[pack.status]);
+  write(state, pack.stale ? "Silent" : findings || "No fault");
   write(age, pack.age_s == null ? "unknown" : `${duration(pack.age_s)} ago`);
   $("i", charge).style.width = `${100 * pack.soc}%`;
   write(charge.lastChild, percent(pack.soc));

@@ -15,7 +15,12 @@ const KINDS = {
   data_loss: "Data loss",
 };
 
-export const STATUSES = { critical: "Critical", warning: "Warning", unknown: "Not yet judged", ok: "Healthy" };
+export const STATUSES = {
+  critical: "Critical",
+  warning: "Warning",
+  unknown: "Not yet judged",
+  ok: "Healthy",
+};
 
 export const kindName = (kind) => KINDS[kind] ?? kind;
 
@@ -25,7 +30,8 @@ export function fixed(value, digits) {
   return value < 0 && Number(text) ? `−${text}` : text;
 }
 
-export const signed = (value, digits) => (Number(value.toFixed(digits)) > 0 ? "+" : "") + fixed(value, digits);
+export const signed = (value, digits) =>
+  (Number(value.toFixed(digits)) > 0 ? "+" : "") + fixed(value, digits);
 
 export const percent = (share, digits = 0) => (share == null ? "–" : `${fixed(100 * share, digits)} %`);
 
@@ -36,7 +42,8 @@ export const decimals = (value, count = 3) =>
 /** The figure and its unit, with k or M where that is shorter. */
 export function scaled(value, unit) {
   if (value == null) return ["–", ""];
-  const [factor, prefix] = Math.abs(value) >= 1e6 ? [1e6, "M"] : Math.abs(value) >= 1e3 ? [1e3, "k"] : [1, ""];
+  const [factor, prefix] =
+    Math.abs(value) >= 1e6 ? [1e6, "M"] : Math.abs(value) >= 1e3 ? [1e3, "k"] : [1, ""];
   return [fixed(value / factor, Math.min(2, decimals(value / factor))), prefix + unit];
 }
 
@@ -51,13 +58,17 @@ export function duration(seconds) {
 }
 
 /** A sentence in which no line ends between a figure and its unit or uncertainty. */
-export const prose = (text) => text.replace(/(?<=\d) (?=[%±°]|[mkµ]?(?:Ω|V|Ah?|Wh?)(?![a-z]))|(?<=±) /g, "\u00a0");
+export const prose = (text) =>
+  text.replace(/(?<=\d) (?=[%±°]|[mkµ]?(?:Ω|V|Ah?|Wh?)(?![a-z]))|(?<=±) /g, "\u00a0");
 
 /** Local time, with the date unless it is today's. */
 export function moment(iso) {
   const time = new Date(iso);
   const today = time.toDateString() === new Date().toDateString();
-  return time.toLocaleString([], today ? { timeStyle: "medium" } : { dateStyle: "medium", timeStyle: "short" });
+  return time.toLocaleString(
+    [],
+    today ? { timeStyle: "medium" } : { dateStyle: "medium", timeStyle: "short" },
+  );
 }
 
 /** "Cell 7", "Cells 3, 13–24", or "Pack" for none. */

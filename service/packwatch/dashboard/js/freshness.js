@@ -29,7 +29,8 @@ export function restart() {
 function judge() {
   const quietMs = heardAt === null ? 0 : Date.now() - heardAt;
   if (lost || quietMs > QUIET_MS) {
-    const age = heardAt === null ? "" : `What you see is ${duration(quietMs / 1000 + (stale?.age_s ?? 0))} old. `;
+    const age =
+      heardAt === null ? "" : `What you see is ${duration(quietMs / 1000 + (stale?.age_s ?? 0))} old. `;
     return ["lost", "No connection to the monitor.", `${age}Reconnecting…`];
   }
   if (stale?.time === null) return ["old", "No reading has arrived yet.", "Check the bus, and the signals."];

@@ -12,7 +12,7 @@ import { go, href, view } from "./view.js";
 const ALL = "";
 const switcher = $("#switcher");
 let names = null;
-let access = null;
+let server = null;
 let page = null;
 
 function route() {
@@ -22,7 +22,7 @@ function route() {
   if (page?.name !== name) {
     page?.close();
     freshness.restart();
-    page = { name, ...(name === ALL ? openFleet() : openPack(name, () => access.read_only)) };
+    page = { name, ...(name === ALL ? openFleet() : openPack(name, () => server.read_only)) };
   }
   sync(switcher, [ALL, ...names], {
     key: (each) => each,
@@ -35,16 +35,17 @@ function route() {
 
 // This also notices a changed token, which a refused WebSocket cannot tell the page.
 poll(
-  () => Promise.all([call("packs", { fields: "name" }), call("access")]),
+  () => Promise.all([call("packs", { fields: "name" }), call("server")]),
   5000,
-  ([packs, allowed]) => {
-    [names, access] = [packs.map((pack) => pack.name), allowed];
-    $("#sign-out").hidden = !access.token_required;
+  ([packs, about]) => {
+    [names, server] = [packs.map((pack) => pack.name), about];
+    $("#sign-out").hidden = !server.token_required;
+    $("#problems").replaceChildren(...server.problems.map((problem) => element("li", {}, problem)));
     route();
   },
   () => page ?? freshness.failed(),
 );
 
-switcher.addEventListener("change", () => go({ pack: switcher.value || "*" }, { show: view().show }));
+switcher.addEventListener("change", () => go({ pack: switcher.value }, { show: view().show }));
 addEventListener("hashchange", route);
 addEventListener("resize", () => page?.redraw());

@@ -34,6 +34,7 @@ function drawRanking(state) {
   const ranked = state.weakest.map((weak) => ({
     ...weak,
     status: state.cells[weak.cell - 1].status,
+    stale: state.cells[weak.cell - 1].stale,
     href: href({ cell: weak.cell }),
   }));
   const short = ranked.filter((weak, place) => place < SHORT_LIST || weak.score >= 1);

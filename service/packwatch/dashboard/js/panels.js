@@ -7,14 +7,21 @@ const SIGMAS = 2;
 
 /** Row by row, null wherever one of the columns has none. */
 const combine = (rule, ...columns) =>
-  columns[0].map((_, row) => (columns.some((column) => column[row] == null) ? null : rule(...columns.map((column) => column[row]))));
+  columns[0].map((_, row) =>
+    columns.some((column) => column[row] == null) ? null : rule(...columns.map((column) => column[row])),
+  );
 
 const times = (factor, column) => combine((value) => factor * value, column);
 
 function cellSeries({ field, sigma, unit, factor, milli }, digits, relative, columns) {
   const [own, median] = [columns[field], columns[`median_${field}`]];
   if (relative && milli) [unit, factor, digits] = [`m${unit}`, 1e3 * factor, 1];
-  const shown = (column) => combine((value, middle) => factor * (value - (relative ? middle : 0)), column, relative ? median : column);
+  const shown = (column) =>
+    combine(
+      (value, middle) => factor * (value - (relative ? middle : 0)),
+      column,
+      relative ? median : column,
+    );
   const edge = (side) => shown(combine((value, doubt) => value + side * SIGMAS * doubt, own, columns[sigma]));
   const extremes = columns.bucket_s && field === "voltage_v";
   const band = sigma ? [edge(-1), edge(1)] : extremes ? [columns.voltage_min_v, columns.voltage_max_v] : null;
@@ -47,13 +54,19 @@ export function cellPanels(state, cell, relative) {
 export function packPanels(state) {
   const own = (name, values) => ({ name, role: "own", values });
   const other = (name, values) => ({ name, role: "median", values });
-  const socEdge = (columns, side) => combine((soc, sigma) => 100 * (soc + side * SIGMAS * sigma), columns.soc, columns.soc_sigma);
+  const socEdge = (columns, side) =>
+    combine((soc, sigma) => 100 * (soc + side * SIGMAS * sigma), columns.soc, columns.soc_sigma);
   return [
     {
       label: "Current",
       now: amount(state.current_a, "A"),
       beside: "positive when charging",
-      series: (c) => ({ lines: [own("Current", c.current_a)], band: [c.current_min_a, c.current_max_a], unit: "A", digits: 1 }),
+      series: (c) => ({
+        lines: [own("Current", c.current_a)],
+        band: [c.current_min_a, c.current_max_a],
+        unit: "A",
+        digits: 1,
+      }),
     },
     {
       label: "State of charge",
@@ -70,7 +83,12 @@ export function packPanels(state) {
       label: "Cell voltage",
       now: "",
       beside: "the median, within the lowest and the highest",
-      series: (c) => ({ lines: [own("Median", c.median_voltage_v)], band: [c.cell_min_v, c.cell_max_v], unit: "V", digits: 3 }),
+      series: (c) => ({
+        lines: [own("Median", c.median_voltage_v)],
+        band: [c.cell_min_v, c.cell_max_v],
+        unit: "V",
+        digits: 3,
+      }),
     },
     {
       label: "Usable energy",
@@ -83,7 +101,10 @@ export function packPanels(state) {
       now: amount(state.discharge_power_w, "W"),
       beside: "discharge; dotted is charge",
       series: (c) => ({
-        lines: [other("Charge", times(1e-3, c.charge_power_w)), own("Discharge", times(1e-3, c.discharge_power_w))],
+        lines: [
+          other("Charge", times(1e-3, c.charge_power_w)),
+          own("Discharge", times(1e-3, c.discharge_power_w)),
+        ],
         unit: "kW",
         digits: 2,
       }),

@@ -21,7 +21,11 @@ export function drawProfile(state, spread) {
 
   const parts = [-span, 0, span].flatMap((offset) => [
     shape("path", { class: "rule", d: `M${margin.left} ${Math.round(y(offset)) + 0.5}H${width}` }),
-    shape("text", { class: "level", x: margin.left - 8, y: y(offset) + 4 }, offset ? spread.offsetText(offset, 0) : "median"),
+    shape(
+      "text",
+      { class: "level", x: margin.left - 8, y: y(offset) + 4 },
+      offset ? spread.offsetText(offset, 0) : "median",
+    ),
   ]);
   const every = Math.max(1, roundUp((4 * rem) / step, [1, 2, 5]));
   for (let cell = every; cell <= state.cells.length && x(cell) < width - 12; cell += every) {
@@ -36,7 +40,13 @@ export function drawProfile(state, spread) {
     bars[isFlagged(cell) ? "flagged" : offset < 0 ? "low" : "high"] += `M${across} ${y(0)}V${end.toFixed(1)}`;
     if (isFlagged(cell) && across - labelledAt > 1.8 * rem) {
       labelledAt = across;
-      parts.push(shape("text", { class: "name", x: Math.min(across, width - 12), y: end + rem * (offset < 0 ? 0.9 : -0.3) }, cell.cell));
+      parts.push(
+        shape(
+          "text",
+          { class: "name", x: Math.min(across, width - 12), y: end + rem * (offset < 0 ? 0.9 : -0.3) },
+          cell.cell,
+        ),
+      );
     }
   }
   for (const [kind, d] of Object.entries(bars)) {

@@ -5,16 +5,43 @@ import { decimals, fixed, signed } from "./format.js";
 // `factor` turns the API's unit into the one shown. `least` is the smallest reach of the colour scale, so that
 // the scatter of a healthy pack stays pale: in the API's unit, or as a share of the median if `relative`.
 export const QUANTITIES = {
-  voltage: { label: "Voltage", field: "voltage_v", unit: "V", factor: 1, digits: 3, least: 0.02, milli: true },
+  voltage: {
+    label: "Voltage",
+    field: "voltage_v",
+    unit: "V",
+    factor: 1,
+    digits: 3,
+    least: 0.02,
+    milli: true,
+  },
   soc: { label: "SOC", field: "soc", sigma: "soc_sigma", unit: "%", factor: 100, digits: 1, least: 0.02 },
   resistance: {
-    label: "Resistance", field: "r0_ohm", sigma: "r0_sigma_ohm", unit: "mΩ", factor: 1e3, least: 0.2, relative: true,
-  },
-  capacity: {
-    label: "Capacity", field: "capacity_ah", sigma: "capacity_sigma_ah", unit: "Ah", factor: 1, least: 0.05,
+    label: "Resistance",
+    field: "r0_ohm",
+    sigma: "r0_sigma_ohm",
+    unit: "mΩ",
+    factor: 1e3,
+    least: 0.2,
     relative: true,
   },
-  leak: { label: "Leak", field: "leak_a", sigma: "leak_sigma_a", unit: "mA", factor: 1e3, digits: 1, least: 0.001 },
+  capacity: {
+    label: "Capacity",
+    field: "capacity_ah",
+    sigma: "capacity_sigma_ah",
+    unit: "Ah",
+    factor: 1,
+    least: 0.05,
+    relative: true,
+  },
+  leak: {
+    label: "Leak",
+    field: "leak_a",
+    sigma: "leak_sigma_a",
+    unit: "mA",
+    factor: 1e3,
+    digits: 1,
+    least: 0.001,
+  },
   temperature: { label: "Temperature", field: "temperature_c", unit: "°C", factor: 1, digits: 1, least: 5 },
 };
 
@@ -38,7 +65,10 @@ export class Spread {
     const known = cells.filter((cell) => cell[quantity.field] != null);
     const fresh = known.filter((cell) => !cell.stale);
     this.cells = fresh.length ? fresh : known;
-    this.median = quantile(this.cells.map((cell) => cell[quantity.field]), 0.5);
+    this.median = quantile(
+      this.cells.map((cell) => cell[quantity.field]),
+      0.5,
+    );
     this.digits = quantity.digits ?? decimals(this.median * quantity.factor);
   }
 
@@ -69,7 +99,9 @@ export class Spread {
     const { relative, milli, factor, unit } = this.quantity;
     if (offset == null) return "";
     if (relative) return `${signed(100 * offset, digits)} %`;
-    return milli ? `${signed(1e3 * offset, digits)} m${unit}` : `${signed(factor * offset, digits)} ${unit === "%" ? "pt" : unit}`;
+    return milli
+      ? `${signed(1e3 * offset, digits)} m${unit}`
+      : `${signed(factor * offset, digits)} ${unit === "%" ? "pt" : unit}`;
   }
 }
 

@@ -30,7 +30,11 @@ export class Trail {
     const [start, end] = [until - TRAIL_MS, until].map((at) => new Date(at).toISOString());
     const asked = { start, end, points: 130, fields: "current_a,voltage_v" };
     const past = await call(`${packPath(this.name)}/history`, asked).catch(() => ({ time: [] }));
-    const point = (time, row) => ({ at: Date.parse(time), current_a: past.current_a[row], voltage_v: past.voltage_v[row] });
+    const point = (time, row) => ({
+      at: Date.parse(time),
+      current_a: past.current_a[row],
+      voltage_v: past.voltage_v[row],
+    });
     this.points.unshift(...past.time.map(point));
   }
 
@@ -75,9 +79,17 @@ function figures(state, trail) {
       label: "Usable energy",
       value: scaled(state.remaining_wh, "Wh"),
       aside: state.remaining_ah == null ? "" : amount(state.remaining_ah, "Ah"),
-      notes: [limit(state.discharge_limiting_cell, " will be empty first"), limit(state.charge_limiting_cell, " will be full first")],
+      notes: [
+        limit(state.discharge_limiting_cell, " will be empty first"),
+        limit(state.charge_limiting_cell, " will be full first"),
+      ],
     },
-    { label: "Current", value: scaled(state.current_a, "A"), curve: trail.path("current_a", 1), notes: [flow(state)] },
+    {
+      label: "Current",
+      value: scaled(state.current_a, "A"),
+      curve: trail.path("current_a", 1),
+      notes: [flow(state)],
+    },
     {
       label: "Voltage",
       value: [fixed(state.voltage_v, state.voltage_v < 100 ? 2 : 1), "V"],
@@ -97,7 +109,10 @@ function figures(state, trail) {
       label: "Smallest capacity",
       value: [fixed(state.soh_capacity == null ? null : 100 * state.soh_capacity, 0), "%"],
       aside: "of rated",
-      notes: [`Resistance health ${percent(state.soh_resistance)}`, gain == null ? "" : `Balancing gains ${amount(gain, "Ah")}`],
+      notes: [
+        `Resistance health ${percent(state.soh_resistance)}`,
+        gain == null ? "" : `Balancing gains ${amount(gain, "Ah")}`,
+      ],
     },
   ];
 }
@@ -107,7 +122,13 @@ function create({ label, share, curve, notes }) {
   tile.append(element("p", { class: "value" }, element("b"), element("span"), element("small")));
   if (share !== undefined) tile.append(element("div", { class: "gauge" }, element("i")));
   if (curve !== undefined) {
-    tile.append(shape("svg", { viewBox: "0 0 100 20", preserveAspectRatio: "none", "aria-hidden": true }, shape("path")));
+    tile.append(
+      shape(
+        "svg",
+        { viewBox: "0 0 100 20", preserveAspectRatio: "none", "aria-hidden": true },
+        shape("path"),
+      ),
+    );
   }
   tile.append(...notes.map(() => element("p", { class: "line" }, element("a"), element("span"))));
   return tile;

@@ -22,10 +22,15 @@ function draw() {
   const cell = target?.isConnected && state.cells[target.dataset.cell - 1];
   tooltip.hidden = !cell;
   if (!cell) return;
-  const kinds = state.alerts.filter((alert) => alert.cells.includes(cell.cell)).map((alert) => kindName(alert.kind));
+  const kinds = state.alerts
+    .filter((alert) => alert.cells.includes(cell.cell))
+    .map((alert) => kindName(alert.kind));
   const age = cell.stale && cell.age_s != null ? [`read ${duration(cell.age_s)} ago`] : [];
   const about = [...(kinds.length ? kinds : [STATUSES[cell.status]]), ...age].join(", ");
-  tooltip.replaceChildren(element("p", {}, element("b", {}, `Cell ${cell.cell}`), ` ${about}`), ...rows(cell));
+  tooltip.replaceChildren(
+    element("p", {}, element("b", {}, `Cell ${cell.cell}`), ` ${about}`),
+    ...rows(cell),
+  );
 
   const box = target.getBoundingClientRect();
   const { offsetWidth: width, offsetHeight: height } = tooltip;

@@ -6,13 +6,25 @@ import { isFlagged } from "./verdict.js";
 
 function create() {
   const heading = element("span", {}, element("b"), element("span", { class: "kind" }));
-  const meter = element("span", { class: "meter", title: "The tick is the level of a warning" }, element("i"));
-  return element("li", {}, element("a", {}, element("span", { class: "mark" }), heading, meter, element("p")));
+  const meter = element(
+    "span",
+    { class: "meter", title: "The tick is the level of a warning" },
+    element("i"),
+  );
+  return element(
+    "li",
+    {},
+    element("a", {}, element("span", { class: "mark" }), heading, meter, element("p")),
+  );
 }
 
 function update(item, weak) {
   const flagged = isFlagged(weak);
-  set($("a", item), { href: weak.href, "data-status": flagged ? weak.status : "ok", "data-stale": weak.stale });
+  set($("a", item), {
+    href: weak.href,
+    "data-status": flagged ? weak.status : "ok",
+    "data-stale": weak.stale,
+  });
   set($(".mark", item), { "data-status": flagged ? weak.status : "none" });
   write($("b", item), weak.pack ? `${weak.pack}, cell ${weak.cell}` : `Cell ${weak.cell}`);
   write($(".kind", item), weak.score < 1 && !flagged ? "No warning" : kindName(weak.kind));
