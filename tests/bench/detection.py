@@ -68,10 +68,9 @@ def false_alerts(days, seed):
             if batch % 36 == 35:
                 tally.update(_covered(watcher, run.soc[-1], pack.capacity_ah))
         tally.update(days=hours // 24, ours=len(watcher.alerts), theirs=len(rule.first_s))
-        for alert in watcher.alerts.values():
-            print(
-                f"False, in {chemistry} {model} {duty} {number} at {alert['raised_at']}: {alert['message']}"
-            )
+        if watcher.named:
+            first = sorted((round(time_s / HOUR_S), *named) for named, time_s in watcher.first_s.items())[:3]
+            print(f"Pack {number}, {chemistry} {model} {duty}: false (hour, cell, kind) {first}", flush=True)
     print("\n| Cells | Model | Pack-days | False alerts | Cells accused by the voltage rule", end="")
     print(" | SOC within 2σ | Capacity within 2σ | Leak within 2σ |\n|---|---|---|---|---|---|---|---|")
     for (chemistry, model), tally in tallies.items():

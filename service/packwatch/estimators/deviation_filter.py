@@ -23,7 +23,7 @@ from packwatch.estimators.deviation_gain import (
     STATES,
     SWING,
 )
-from packwatch.estimators.deviation_window import robust_centre
+from packwatch.estimators.deviation_window import robust_centre, robust_spread
 from packwatch.estimators.learned_curve import look_up, slope_at, slope_doubt, soc_reading
 from packwatch.estimators.string_state import Record
 from packwatch.jit import helper, inline
@@ -35,6 +35,10 @@ _ORDINARY_SWING = 0.02
 _TANGENT_SOC = 0.01
 _SURPRISE = 4.0**2
 _JUMP_V = 0.01
+_CROWD = 5
+_CLIMBING_SOC = 0.25
+_BEYOND_SOC = 0.05
+"""How far past the ends of the curve a cell may seem to be, since the curve may be wrong."""
 _BLEED_PER_HOUR = 0.01
 _SILENT_DAYS = 900 / kalman.DAY_S
 
@@ -65,6 +69,7 @@ PACK = np.dtype(
             "hysteresis_v",
             "least_step_v",  # the spread of the ohmic drop that counts as a change of load
             "scan_error",  # the variance of the string's prediction, where readings rest on it
+            "shown",  # the variance of the model's error, as the cells themselves show it
             "noise",  # the variance of one reading
             "roughness",  # how much noisier the levels have been than expected, at least 1
             "live",  # how many cells have been read lately
@@ -131,10 +136,15 @@ def predict(pack: Record, step: Record, curve: Record, cells: Record, gains: Rec
 
 
 @inline
-def _slope_noise(pack: Record, line: Record, resistance: float) -> float:
-    """A resistance varies with the size and speed of the steps, and the level is not quite steady."""
-    unsteady = line.count * (0.1 * resistance * pack.recent_load_v) ** 2
-    noise: float = (pack.noise + pack.scan_error + unsteady) / line.excitation + (0.2 * resistance) ** 2
+def _slope_noise(pack: Record, line: Record, soc: float, resistance: float) -> float:
+    """A resistance varies with the size and speed of the steps, and the level is not quite steady.
+
+    Near empty it also climbs so steeply that the emptiest cell would pass for a resistive one.
+    """
+    unsteady = line.count * ((0.1 * resistance * pack.recent_load_v) ** 2 + 0.1 * pack.shown)
+    climbing = max(_CLIMBING_SOC - pack.soc - soc, 0.0) / _CLIMBING_SOC
+    noise: float = (pack.noise + pack.scan_error + unsteady) / line.excitation
+    noise += (0.2 * resistance) ** 2 + climbing**2
     return noise
 
 
@@ -145,7 +155,7 @@ def correct_by_slope(pack: Record, cells: Record, gains: Record, lines: Record, 
     # Changes as small as the current sensor's noise would pull every slope towards zero.
     if usual.excitation <= usual.count * pack.least_step_v**2:
         return
-    kalman.expect_slope(shared, usual.follows, _slope_noise(pack, usual, _ORDINARY_RESISTANCE))
+    kalman.expect_slope(shared, usual.follows, _slope_noise(pack, usual, 0.0, _ORDINARY_RESISTANCE))
     read = 0
     for index in range(len(cells)):
         x, line = cells[index].x, lines[index]
@@ -162,7 +172,7 @@ def correct_by_slope(pack: Record, cells: Record, gains: Record, lines: Record, 
             cell.startled = False
             continue
         _set_apart(cell, own, shared)
-        noise = _slope_noise(pack, line, max(abs(cell.x[R0]), _ORDINARY_RESISTANCE))
+        noise = _slope_noise(pack, line, cell.x[SOC], max(abs(cell.x[R0]), _ORDINARY_RESISTANCE))
         kalman.expect_slope(own, line.follows, noise)
         # One surprise is passed over. A second says that the resistance has changed.
         again, cell.startled = cell.startled, innovation**2 > _SURPRISE * own.variance
@@ -185,6 +195,7 @@ def _level_noise(
     soc: float,
     polarisation: float,
     misfit_v: float,
+    unexplained_v: float,
 ) -> float:
     """Allow for the model's errors in a cell of those deviations. The odder it is, the more they matter.
 
@@ -195,13 +206,14 @@ def _level_noise(
     """
     reach = max(math.sqrt(soc**2 + min(gain.covariance[SOC, SOC], 0.05**2)), 0.75 * _ORDINARY_SOC)
     middle = pack.soc + soc / 2
-    curve_doubt = slope_doubt(curve, middle, reach / 2, pack.blur) * reach**2
+    shown = pack.shown + (unexplained_v / 2) ** 2
+    curve_doubt = max(slope_doubt(curve, middle, reach / 2, pack.blur, 0.0) * reach**2, shown)
     lag_v = pack.recent_load_v * (0.015 + 0.2 * abs(polarisation) + 0.3 * abs(soc))
     lag_doubt = lag_v**2 + misfit_v**2 + (1.5e-4 * step.cell_scale) ** 2
     kalman.renew_errors(gain, curve_doubt + (0.05 * pack.hysteresis_v) ** 2, lag_doubt)
-    moving = pack.windows_alike * slope_doubt(curve, middle, reach / 2, pack.blur + pack.lead) * reach**2
+    moving = max(slope_doubt(curve, middle, reach / 2, pack.blur, pack.lead) * reach**2, shown)
     sensing = (pack.noise + pack.scan_error) / line.count + (0.01 * line.drop_v) ** 2
-    noise: float = moving + pack.roughness * sensing
+    noise: float = pack.windows_alike * moving + pack.roughness * sensing
     return noise
 
 
@@ -211,8 +223,7 @@ def correct_by_level(
 ) -> None:
     shared, usual, innovations, weights = gains[len(cells)], lines[len(cells)], work[0], work[1]
     typical_v, shared.slope_v = look_up(curve.voltage_v, pack.soc), slope_at(curve, pack.soc, _TANGENT_SOC)
-    noise = _level_noise(shared, pack, step, curve, usual, 0.0, 0.0, 0.0)
-    kalman.expect_level(shared, shared.slope_v, usual.drop_v, usual.polarisation_v, noise)
+    errors_v = work[2]
     read = 0
     for index in range(len(cells)):
         cell, line = cells[index], lines[index]
@@ -220,15 +231,27 @@ def correct_by_level(
         expected_v = _rest_deviation(cell, curve, pack.soc, typical_v) + x[CURVE_ERROR] + x[LAG_ERROR]
         expected_v += x[R0] * line.drop_v + x[POLARISATION] * line.polarisation_v
         innovations[index], weights[index] = line.level_v - expected_v, line.count
+        errors_v[index] = x[CURVE_ERROR]
         read += line.count > 0
     common_v = robust_centre(innovations, weights) if 2 * read > pack.live else 0.0
+
+    # When most cells stray at once, as at a knee that the model has elsewhere, the model is at fault.
+    crowd = read >= _CROWD
+    pack.shown = crowd * (1.2 * robust_spread(errors_v, weights, 0.0)) ** 2
+    strayed = crowd * robust_spread(innovations, weights, common_v) ** 2
+    for _ in range(2):
+        noise = _level_noise(shared, pack, step, curve, usual, 0.0, 0.0, 0.0, 0.0)
+        kalman.expect_level(shared, shared.slope_v, usual.drop_v, usual.polarisation_v, noise)
+        if strayed < 4 * shared.variance:
+            break
+        pack.shown = shared.curve_doubt + 10 * strayed
 
     surprise, leap_v = 0.0, _leap(shared)
     for index in range(len(cells)):
         cell, line, innovation_v = cells[index], lines[index], innovations[index] - common_v
         if line.count == 0:
             continue
-        if cell.apart or abs(innovation_v) > leap_v:
+        if cell.apart or abs(innovation_v) > leap_v or errors_v[index] ** 2 > 4 * shared.curve_doubt:
             _set_apart(cell, gains[index], shared)
             surprise += min(_correct_apart(pack, step, curve, cell, gains[index], line, innovation_v), 4.0)
         else:
@@ -254,13 +277,17 @@ def _correct_apart(
     x = cell.x
     soc = pack.soc + x[SOC]
     slope_v = slope_at(curve, soc, _TANGENT_SOC)
-    noise = _level_noise(gain, pack, step, curve, line, x[SOC], x[POLARISATION], cell.misfit_v)
+    noise = _level_noise(
+        gain, pack, step, curve, line, x[SOC], x[POLARISATION], cell.misfit_v, x[CURVE_ERROR]
+    )
     kalman.expect_level(gain, slope_v, line.drop_v, line.polarisation_v, noise)
     surprise: float = innovation_v**2 / gain.variance
     if abs(innovation_v) > _leap(gain):
         way = soc_reading(curve, look_up(curve.voltage_v, soc) + innovation_v) - soc
         way, ahead = math.copysign(max(abs(way), 1e-3), innovation_v), x[SOC]
-        if abs(innovation_v) > max(_JUMP_V * step.cell_scale, 0.5 * pack.recent_load_v):
+        if abs(innovation_v) > max(
+            _JUMP_V * step.cell_scale, 0.5 * pack.recent_load_v, 3 * math.sqrt(pack.shown)
+        ):
             # Its SOC is elsewhere, and over a long way the chord is a better guide than the tangent.
             gain.covariance[SOC, SOC] += way**2
             slope_v, ahead = slope_at(curve, soc + way / 2, abs(way) / 2), ahead + way
@@ -269,11 +296,14 @@ def _correct_apart(
             gain.covariance[SOC, SOC] += min(way**2, 0.005**2)
         if surprise > _SURPRISE:
             kalman.reopen(gain)
-        noise = _level_noise(gain, pack, step, curve, line, ahead, x[POLARISATION], cell.misfit_v)
+        noise = _level_noise(
+            gain, pack, step, curve, line, ahead, x[POLARISATION], cell.misfit_v, x[CURVE_ERROR]
+        )
         kalman.expect_level(gain, slope_v, line.drop_v, line.polarisation_v, noise)
     kalman.correct_cell(x, gain, innovation_v)
     kalman.correct_gain(gain)
-    x[SOC], x[SWING] = min(max(x[SOC], -1.0), 1.0), max(x[SWING], -0.8)
+    x[SOC] = min(max(x[SOC], -_BEYOND_SOC - pack.soc), 1 + _BEYOND_SOC - pack.soc)
+    x[SWING] = max(x[SWING], -0.8)
     gain.slope_v = slope_at(curve, pack.soc + x[SOC], _TANGENT_SOC)
     return surprise
 

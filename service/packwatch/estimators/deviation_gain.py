@@ -28,7 +28,7 @@ DAY_S = 86_400.0
 LAG_S = 900.0
 
 _PRIOR_SIGMA = (0.03, 0.06, 0.03, 0.3, 0.15, 1.5e-3, 0.0, 0.0)
-_CURVE_ERROR_SOC = 0.08
+_CURVE_ERROR_SOC = 0.025
 # Random walks, as the sigma gained in a day and in a whole swing of SOC.
 _DRIFT_PER_DAY = (5e-4, 5e-4, 3e-3, 0.03, 0.03, 4e-4)
 _DRIFT_PER_SWING = (1e-3, 1.5e-3, 0.0, 0.03, 0.05, 0.0)
@@ -67,7 +67,7 @@ STEP = np.dtype(
 def set_step(
     step: Record, seconds: float, moved: float, shifted: float, unseen: float, rescaled: float
 ) -> None:
-    """`shifted` is the change in the string's SOC, with its corrections."""
+    """`shifted` is how far the string has really gone along its curve."""
     step.days, step.moved, step.unseen, step.rescaled = seconds / DAY_S, moved, unseen, rescaled
     step.curve_kept = math.exp(-(abs(shifted) + math.sqrt(unseen)) / _CURVE_ERROR_SOC)
     step.lag_kept = math.exp(-seconds / LAG_S)

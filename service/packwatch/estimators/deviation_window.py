@@ -127,3 +127,16 @@ def robust_centre(values: Floats, weights: Floats) -> float:
             pull += weights[cell] * min(max(values[cell] - centre, -reach), reach)
         centre += pull / total
     return centre
+
+
+@summing_helper
+def robust_spread(values: Floats, weights: Floats, centre: float) -> float:
+    """The sigma of the values about a centre, with the wildest drawn in."""
+    total = first = second = 0.0
+    for cell in range(len(values)):
+        total += weights[cell]
+        first += weights[cell] * abs(values[cell] - centre)
+    each = 1 / max(total, 1e-30)
+    for cell in range(len(values)):
+        second += weights[cell] * min(abs(values[cell] - centre), 2 * first * each)
+    return 1.33 * second * each

@@ -11,6 +11,8 @@ where the load terms take up errors in the model's resistances and hysteresis. T
 says where the curve is still in doubt.
 """
 
+import math
+
 import numpy as np
 
 from packwatch.arrays import Floats
@@ -93,12 +95,16 @@ def slope_at(curve: Record, soc: float, reach: float) -> float:
 
 
 @helper
-def slope_doubt(curve: Record, soc: float, reach: float, blur: float) -> float:
-    """The variance of the mean slope within `reach` of an SOC that is only known to within `blur`."""
+def slope_doubt(curve: Record, soc: float, reach: float, blur: float, lead: float) -> float:
+    """The variance of the mean slope within `reach` of an SOC.
+
+    That SOC has the sigma `blur`, and a load may have put the cell's surface a further `lead` from it.
+    """
     knot = int(min(max(soc, 0.0), 1.0) * (KNOTS - 1) + 0.5)
-    here = slope_at(curve, soc, reach)
-    above, below = slope_at(curve, soc + blur, reach), slope_at(curve, soc - blur, reach)
-    misplaced = ((above - here) ** 2 + (below - here) ** 2) / 2
+    here, misplaced = slope_at(curve, soc, reach), 0.0
+    for sigmas, weight in ((-2.0, 0.05), (-1.0, 0.4), (1.0, 0.4), (2.0, 0.05)):
+        elsewhere = min(max(soc + sigmas * blur + math.copysign(lead, sigmas), 0.0), 1.0)
+        misplaced += weight * (slope_at(curve, elsewhere, reach) - here) ** 2
     floor = curve.least_doubt**2 * (here**2 + curve.mean_slope_v**2 / 4)
     return curve.covariance[knot, knot] + misplaced + floor  # type: ignore[no-any-return]
 
@@ -173,9 +179,8 @@ def _move(curve: Record, soc: float, moved: float) -> None:
             state[_REST] += share * state[knot]
             for other in range(_STATES):
                 covariance[_REST, other] += share * covariance[knot, other]
-            covariance[_REST, _REST] += share * covariance[_REST, knot]
-    for other in range(_STATES):
-        covariance[other, _REST] = covariance[_REST, other]
+            for other in range(_STATES):
+                covariance[other, _REST] += share * covariance[other, knot]
 
 
 @helper

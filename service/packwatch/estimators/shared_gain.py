@@ -38,7 +38,7 @@ class SharedGain(Estimator):
         self._window, self._pack, self._step = np.zeros(1, WINDOW), np.zeros(1, PACK), np.zeros(1, STEP)
         self._curve, self._cells = new_curve(model), np.zeros(cells, CELL)
         self._gains, self._lines = np.zeros(cells + 1, GAIN), np.zeros(cells + 1, LINE)
-        self._sums, self._work = np.zeros((SUMS, cells + 1)), np.zeros((2, cells))
+        self._sums, self._work = np.zeros((SUMS, cells + 1)), np.zeros((3, cells))
         self._step["cell_scale"] = self._cell_scale = max(model.max_voltage_v / 4.25, 1.0)
         self._pack["noise"], self._pack["roughness"] = (_FIRST_NOISE_V * self._cell_scale) ** 2, 1.0
         self._gains["covariance"] = prior_covariance(self._cell_scale)

@@ -38,8 +38,6 @@ _LEAD_PER_C = 0.12
 """How far a steady 1C may put the particles' surfaces ahead of their bulk, in SOC."""
 _ERROR_SPAN_SOC = 0.04
 """How far a moving string goes for each fresh error in the curve's slope."""
-_SLOW_C_RATE = 0.05
-"""Well under this, a string is as good as at rest."""
 _BLIND_C_RATE = 0.3
 """What may be flowing when the current is not known."""
 
@@ -54,6 +52,7 @@ _SUMS = (
     "rest_v",
     "overpotential_v",
     "load_v",
+    "undriven_v",
     "c_rate",
     "scan_error_v",  # of the string's prediction, over the readings that are compared with it
     "scan_square",
@@ -62,6 +61,7 @@ _KEPT = (
     "age_s",
     "tail_s",  # from the middle of the last window to its end
     "tail_moved",
+    "base_v",  # the typical cell's voltage less what the current drives, in the middle of the last window
     "r0_ohm",  # at the end of the last window
 )
 WINDOW = np.dtype(
@@ -174,6 +174,15 @@ def _pass_time(string: Record, window: Record, step_s: float, charge_ah: float) 
 
 
 @inline
+def _driven_v(string: Record) -> float:
+    """The overpotential as the current alone predicts it, with no correction by the voltage."""
+    driven_v: float = string.r0_ohm * string.current_a
+    for branch in range(BRANCHES):
+        driven_v += string.branch_ohm[branch] * string.branch_a[branch]
+    return driven_v
+
+
+@inline
 def _add_row(string: Record, window: Record, typical_v: float, read: int) -> None:
     drop_v = string.r0_ohm * string.current_a
     window.readings += read
@@ -182,6 +191,7 @@ def _add_row(string: Record, window: Record, typical_v: float, read: int) -> Non
     window.sum_moved += window.moved
     window.rest_v += typical_v - drop_v - string.polarisation_v
     window.overpotential_v += drop_v + string.polarisation_v
+    window.undriven_v += typical_v - _driven_v(string)
     window.load_v += abs(drop_v) + abs(string.polarisation_v)
     per_ah = 1 / string.capacity_ah
     window.c_rate += string.current_a * per_ah
@@ -191,11 +201,17 @@ def _add_row(string: Record, window: Record, typical_v: float, read: int) -> Non
 
 @inline
 def _predict_typical(string: Record, window: Record, typical_v: float, read: int) -> float:
-    """A few cells cannot stand for the string, so its model does, and its error counts as their noise."""
-    error_v = typical_v - string.voltage_v
+    """A few cells cannot stand for the string, so its model does, and its error counts as their noise.
+
+    The string filter's own prediction will not do, since it has already followed these very cells.
+    """
+    predicted_v: float = string.voltage_v
+    if window.r0_ohm > 0:
+        predicted_v = window.base_v + string.slope_v * (window.tail_moved + window.moved) + _driven_v(string)
+    error_v = typical_v - predicted_v
     window.scan_error_v += read * error_v
     window.scan_square += read * error_v**2
-    return string.voltage_v  # type: ignore[no-any-return]
+    return predicted_v
 
 
 @helper
@@ -231,7 +247,12 @@ def _describe(string: Record, window: Record, pack: Record, step: Record, curve:
     shifted = 0.0 if first else soc - pack.soc
     unseen = min(_BLIND_C_RATE * window.blind_s / 3600, 0.3) ** 2
     rescaled = 0.0 if first else string.r0_ohm / window.r0_ohm - 1
-    set_step(step, 0.0 if first else seconds, shifted if blind else moved, shifted, unseen, rescaled)
+    c_rate = max(abs(window.c_rate), abs(window.branch_c_rate[BRANCHES - 1])) * each
+    counted = shifted if blind else moved
+    pack.travelled = counted if blind or c_rate > IDLE_C_RATE else 0.0
+    # A correction of the string's SOC moves no cell, though a little of it may be an unmeasured drain.
+    gone = abs(pack.travelled) + 0.1 * abs(shifted - pack.travelled)
+    set_step(step, 0.0 if first else seconds, counted, gone, unseen, rescaled)
 
     curve.load[0], curve.load[-1] = window.c_rate * each, string.hysteresis
     for branch in range(BRANCHES):
@@ -249,23 +270,22 @@ def _describe(string: Record, window: Record, pack: Record, step: Record, curve:
     pack.recent_load_v += (load_v - pack.recent_load_v) * (
         1.0 if load_v > pack.recent_load_v else 1 - math.exp(-seconds / (2 * LAG_S))
     )
-    c_rate = max(abs(curve.load[0]), abs(curve.load[BRANCHES]))
-    pack.soc, pack.blur = soc, 0.01 + min(string.soc_sigma, 0.03)
+    pack.soc, pack.blur = soc, 0.01 + min(string.soc_sigma, 0.2)
     pack.lead = min(_LEAD_PER_C * abs(curve.load[BRANCHES]), 0.08)
-    pack.travelled = step.moved if blind or c_rate > IDLE_C_RATE else 0.0
-    moving, stride = 1 - 1 / (1 + (c_rate / _SLOW_C_RATE) ** 4), max(c_rate * seconds / 3600, 1e-5)
+    moving, stride = 1 - 1 / (1 + (c_rate / IDLE_C_RATE) ** 4), max(c_rate * seconds / 3600, 1e-5)
     pack.windows_alike = 0.0 if first else moving * _ERROR_SPAN_SOC / stride
     pack.least_step_v = _LEAST_STEP_C_RATE * string.capacity_ah * string.r0_ohm
-    pack.scan_error = window.scan_square / window.readings
+    scan_error = window.scan_square / window.readings
     if 2 * window.readings > pack.live:
-        pack.scan_error = max(pack.scan_error - (window.scan_error_v / window.readings) ** 2, 0.0)
+        scan_error -= (window.scan_error_v / window.readings) ** 2
+    pack.scan_error = max(2 * scan_error, 0.7 * pack.scan_error)
 
     window.age_s += window.elapsed_s
     window.tail_s, window.tail_moved = window.elapsed_s - middle_s, window.moved - middle_moved
-    window.r0_ohm = string.r0_ohm
+    window.r0_ohm, window.base_v = string.r0_ohm, window.undriven_v * each
     window.elapsed_s = window.blind_s = window.moved = window.readings = window.rows = 0.0
     window.sum_s = window.sum_moved = window.rest_v = window.overpotential_v = window.load_v = 0.0
-    window.c_rate = window.scan_error_v = window.scan_square = 0.0
+    window.c_rate = window.undriven_v = window.scan_error_v = window.scan_square = 0.0
 
 
 @lean_kernel

@@ -16,6 +16,7 @@ _MAPPED_K = 3.0
 """How much colder than its sensors say, or than the rest of the pack, a stretch of cells may be."""
 _LEAST_ACTIVATION_K = 2500.0
 _MAD_TO_SIGMA = 1.4826
+_DECILE_SIGMAS = 1.28
 _LARGEST_SWING_DOUBT = 0.06
 _BALANCED_SOC = 0.01
 """A balancer leaves alone a cell that is no fuller than this over the typical one."""
@@ -23,7 +24,7 @@ _USUAL_OFFSET = 0.015
 _USUAL_TRAVEL = 0.3
 """How far a string tends to be from the SOC at which a small cell is level with it."""
 _LEAST_DOUBT_KEPT = 0.45
-_EXPLAINED_SCATTER = 0.75
+_EXPLAINED_SCATTER = 0.85
 """The share of a pack's scatter in SOC that is left when its scatter in capacity is allowed for."""
 
 
@@ -83,11 +84,12 @@ def against_pack(values: Floats, sigma: Floats, included: Bools, two_sided: bool
     effect = values - ordered[count // 2 if two_sided else (count - 1) // 2]
     if count < FEW_CELLS:
         return Trait(effect, sigma * np.sqrt(2), 0.0, sigma * np.sqrt(2))
-    if two_sided:
-        return Trait(effect, sigma, _MAD_TO_SIGMA * median(np.abs(effect)), sigma)
-    # The densest half of a normal distribution is 1.35 sigma wide.
-    half = count // 2
-    return Trait(effect, sigma, float((ordered[half:] - ordered[: count - half]).min()) / 1.2, sigma)
+    middle, tail = ordered[count // 2], count // 10
+    below, above = middle - ordered[tail], ordered[count - 1 - tail] - middle
+    scatter = (min(below, above) if two_sided else below) / _DECILE_SIGMAS
+    return Trait(
+        effect, sigma, max(float(scatter), _MAD_TO_SIGMA * median(np.abs(effect)) * two_sided), sigma
+    )
 
 
 def resistance_trait(
