@@ -59,10 +59,10 @@ def recognise(voltage_v: Floats) -> str:
     spread = (high - low) / middle
     if 3.1 < middle < 3.4 and spread < 0.06:
         return "lfp"
-    if 3.4 < middle < 3.95:
+    if 3.4 < middle < 4.05:
         return "nmc" if middle - low < 0.6 * (high - middle) else "nca"
     if 2.17 < middle < 2.5:
         return "lto"
-    if any(1.92 < middle / count < 2.14 for count in (1, 2, 3, 4, 6, 12, 24)) and spread < 0.1:
+    if any(1.92 < middle / count < 2.14 for count in (1, 3, 4, 6, 12, 24)) and spread < 0.1:
         return "lead-acid"
     return OTHER

@@ -102,7 +102,10 @@ def _is_number(value: Any) -> bool:
 
 
 def read_model(path: Path) -> CellModel:
-    document = read_toml(path)
+    return parse_model(read_toml(path), path)
+
+
+def parse_model(document: dict[str, Any], path: Path) -> CellModel:
     _check_version(path, document.get("version"))
     top = _Table(path, "", document, _TOP_KEYS)
     ocv = top.table("ocv", _OCV_KEYS)
@@ -128,7 +131,7 @@ def read_model(path: Path) -> CellModel:
         generic=generic,
         capacity_ah=capacity_ah,
         min_voltage_v=top.number("min_voltage_v", 0.0, middle_v, usual.min_voltage_v),
-        max_voltage_v=top.number("max_voltage_v", middle_v, 2 * middle_v, usual.max_voltage_v),
+        max_voltage_v=top.number("max_voltage_v", middle_v, 100.0, usual.max_voltage_v),
         charge_efficiency=top.number("charge_efficiency", 0.5, 1.0, 1.0),
         discharge_efficiency=top.number("discharge_efficiency", 0.5, 1.5, 1.0),
         ocv_v=ocv_v,

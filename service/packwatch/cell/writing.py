@@ -1,13 +1,12 @@
 """Writing a model file, laid out for people to read and edit."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import tomli_w
 
 from packwatch.arrays import Floats
-from packwatch.cell.curves import FORMULAS, corners, middle_and_half_gap
+from packwatch.cell.curves import FORMULAS, corners
 from packwatch.cell.model import SOC_GRID, CellModel
 from packwatch.cell.reading import VERSION
 
@@ -59,20 +58,6 @@ def model_text(model: CellModel, ocv_form: str = "table", comments: Sequence[str
     return "\n".join(lines) + "\n"
 
 
-def in_form(model: CellModel, ocv_form: str) -> CellModel:
-    """The model as it will be read back once its OCV is written in this form."""
-    if ocv_form == "table":
-        return model
-    terms = FORMULAS[ocv_form](SOC_GRID, OCV_FORMS[ocv_form])
-    branches = (terms @ _coefficients(model.ocv_v + h * model.hysteresis_v, ocv_form) for h in (-1, 1))
-    ocv_v, hysteresis_v = middle_and_half_gap(*branches)
-    return replace(model, ocv_v=ocv_v, hysteresis_v=hysteresis_v)
-
-
-def _coefficients(volts: Floats, form: str) -> Floats:
-    return np.asarray(np.linalg.lstsq(FORMULAS[form](SOC_GRID, OCV_FORMS[form]), volts)[0])
-
-
 def _rounded(value: float, digits: int = 6) -> float:
     return float(f"{value:.{digits}g}")
 
@@ -80,7 +65,8 @@ def _rounded(value: float, digits: int = 6) -> float:
 def _ocv(key: str, volts: Floats, form: str) -> str:
     if form == "table":
         return _points(key, volts, 5e-5 * np.median(volts), 6)
-    return _listed(f"{key}.{form}", [str(_rounded(value, 12)) for value in _coefficients(volts, form)])
+    coefficients = np.linalg.lstsq(FORMULAS[form](SOC_GRID, OCV_FORMS[form]), volts)[0]
+    return _listed(f"{key}.{form}", [str(_rounded(value, 12)) for value in coefficients])
 
 
 def _points(key: str, values: Floats, tolerance: float, digits: int) -> str:

@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -62,7 +63,8 @@ def fit(
     from packwatch.cell.fitting.points import read_points
     from packwatch.cell.fitting.procedure import fit_model
     from packwatch.cell.model import REFERENCE_C
-    from packwatch.cell.writing import in_form, model_text
+    from packwatch.cell.reading import parse_model
+    from packwatch.cell.writing import model_text
     from packwatch.sources.tables import load_table
 
     ocv, dynamic = ocv or [], dynamic or []
@@ -88,14 +90,21 @@ def fit(
         start_soc=starts,
         method=method,
     )
-    form = ocv_form.replace("-", "_")
     notes = [note for test in (*slow, *loaded) for note in test.notes]
     notes += report.caveats(result, [test.name for test in slow])
-    text = model_text(result.model, form, [f"Fitted to {', '.join(names.values())}.", *notes])
+    text = model_text(
+        result.model, ocv_form.replace("-", "_"), [f"Fitted to {', '.join(names.values())}.", *notes]
+    )
+    try:
+        # What is reported and drawn is the model as it will be loaded.
+        result = replace(result, model=parse_model(tomllib.loads(text), out))
+    except InputError as error:
+        raise InputError(
+            f"These tests give no usable model, so none was written. It would fail on {error}"
+        ) from None
     with _writing(out):
         out.write_text(text, encoding="utf-8")
 
-    result = replace(result, model=in_form(result.model, form))
     typer.echo("\n".join([*report.summary(result), ""]))
     for note in notes:
         typer.echo(textwrap.fill(note, 100, initial_indent="Note: ", subsequent_indent=" " * 6))

@@ -26,11 +26,13 @@ class Placed:
     soc: Floats
     basis: Basis
     """How the starting SOC is known. A "fitted" one is a first guess, which the fit refines."""
+    ceiling_v: float = np.inf
+    """Above this a lead-acid cell is gassing or holds surface charge, and the model has neither."""
 
     @property
     def inside(self) -> Bools:
-        """The rows that lie on the model's SOC scale."""
-        return (self.soc > -0.002) & (self.soc < 1.02)
+        """The rows that the model can describe."""
+        return (self.soc > -0.002) & (self.soc < 1.02) & (self.test.voltage_v <= self.ceiling_v)
 
     @property
     def start_h(self) -> float:
@@ -44,6 +46,9 @@ class Placed:
             model, test.time_s, test.current_a, self.soc, test.temperature_c, self.start_h
         )
         return modelled_v - test.voltage_v
+
+    def typical_error_v(self, model: CellModel) -> float:
+        return float(np.median(np.abs(self.error_v(model)[self.inside])))
 
 
 def place(test: LabTest, curve: Branch, capacity_ah: float, efficiency: float, start: float | None) -> Placed:
@@ -67,7 +72,7 @@ def place(test: LabTest, curve: Branch, capacity_ah: float, efficiency: float, s
     placed = Placed(test, soc, basis)
     if np.abs(moved[placed.inside]).sum() < 0.3 * np.abs(moved).sum():
         raise InputError(
-            f"{test.name}: from a start at SOC {start:.2f} it runs between {soc.min():.2f} and {soc.max():.2f}, "
+            f"{test.name}: starting at SOC {start:.2f}, it spans {soc.min():.2f} to {soc.max():.2f}, "
             "mostly off the scale. Check --start-soc, --capacity-ah and --current-positive."
         )
     return placed

@@ -106,7 +106,7 @@ class JointFit:
 
     def _slow(self, branch: Branch, shape: Shape) -> Rows:
         """A slow test is in the steady state, and on its own branch of the hysteresis."""
-        depth_ah = np.linspace(*branch.depth_ah[[0, -1]], 100)
+        depth_ah = branch.even_depths(100)
         dynamic_ah, slow_ah = self._matching_depths(shape)
         soc = 1 - np.interp(depth_ah, slow_ah, dynamic_ah) / self.capacity_ah
         drives = branch.current_a * np.exp(shape.activation_k * coldness(branch.temperature_c))
@@ -138,9 +138,9 @@ class JointFit:
         dynamic_ah = [-beyond_ah / shape.stretch, knee_ah / shape.stretch, empty_ah, empty_ah + beyond_ah]
         return np.array(dynamic_ah), np.array([-beyond_ah, knee_ah, end_ah, end_ah + beyond_ah])
 
-    def _scale(self, sample: Sample, error_v: Floats) -> Floats:
+    def _scale(self, drawn: Sample, error_v: Floats) -> Floats:
         """One over each row's standard deviation, allowing for how few of a test's errors are independent."""
-        depth_ah = (1 - sample.placed.soc[sample.rows]) * self.capacity_ah
+        depth_ah = (1 - drawn.placed.soc[drawn.rows]) * self.capacity_ah
         around_ah = 0.01 * self.capacity_ah
         slope_v = (self.loop.main.at(depth_ah - around_ah) - self.loop.main.at(depth_ah + around_ah)) / 0.02
         floor_v = 5e-4 * self.usual.nominal_v
@@ -148,17 +148,17 @@ class JointFit:
             # The last millivolts of a gentle test would be bought with resistances that fail under load.
             floor_v = np.clip(5 * np.median(error_v), floor_v, 6 * floor_v)
         variance = error_v**2 + floor_v**2 + (0.002 * slope_v) ** 2
-        return np.asarray(np.sqrt(DYNAMIC_WORTH * sample.weight / variance))
+        return np.asarray(np.sqrt(DYNAMIC_WORTH * drawn.weight / variance))
 
     def _reweight(self, shape: Shape) -> None:
         blocks = self._blocks(shape)
         unknowns = self._solve(blocks)
         grid = np.linspace(0.0, 1.0, 51)
-        for index, sample in enumerate(self.samples):
-            soc = sample.placed.soc[sample.rows]
+        for index, drawn in enumerate(self.samples):
+            soc = drawn.placed.soc[drawn.rows]
             error_v = blocks[index].residual(unknowns) / self.scales[index]
-            nearby_v = np.interp(soc, grid, local_rms(soc, error_v, sample.weight, grid))
-            self.scales[index] = self._scale(sample, nearby_v)
+            nearby_v = np.interp(soc, grid, local_rms(soc, error_v, drawn.weight, grid))
+            self.scales[index] = self._scale(drawn, nearby_v)
         self.priors = self._priors(Tables.from_vector(unknowns))
 
     def _priors(self, earlier: Tables | None) -> Rows:

@@ -1,4 +1,4 @@
-"""Refit the generic presets: `python -m packwatch.cell.fitting.make_presets DATA_FOLDER [OUT_FOLDER]`.
+"""Refit the generic presets: `python -m packwatch.cell.fitting.make_presets DATA_FOLDER [--out FOLDER]`.
 
 docs/model.md names the data sets, and the layout that the data folder must have.
 """
@@ -97,12 +97,12 @@ def main(data: Path, out: Path = PRESET_FOLDER) -> None:
 
 def _until_empty(test: LabTest) -> LabTest:
     rows = slice(int(test.ah.argmin()) + 1)
-    columns = (test.time_s, test.current_a, test.voltage_v, test.temperature_c, test.ah)
-    return LabTest(test.name, *(column[rows] for column in columns))
+    columns = ("time_s", "current_a", "voltage_v", "temperature_c", "ah")
+    return replace(test, **{column: getattr(test, column)[rows] for column in columns})
 
 
 def _with_ordinary_r0(model: CellModel) -> CellModel:
-    """A preset stands for large cells too, and should carry neither a test fixture's R0 nor a power cell's."""
+    """A preset stands for large cells too, so it carries neither a fixture's R0 nor a power cell's."""
     ordinary_ohm = TYPICAL_DROP * np.median(model.ocv_v) / model.capacity_ah
     resistance_ohm = model.resistance_ohm.copy()
     resistance_ohm[0] *= ordinary_ohm / np.median(resistance_ohm[0])

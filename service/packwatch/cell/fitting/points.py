@@ -42,7 +42,7 @@ def read_points(path: Path) -> RestedPoints | None:
             if len(volts) > 1:
                 raise InputError(f"{path}, line {number}: has several voltage columns. Keep one of them.")
             rows = ((n, text) for n, text in enumerate(lines[number:], number + 1) if _has_data(text))
-            points = [_point(path, n, text, delimiter, (soc, volts[0])) for n, text in rows]
+            points = [_point(path, n, text, delimiter, (soc, volts[0]), len(names)) for n, text in rows]
             return _checked(path, np.array(points).reshape(-1, 2))
     return None
 
@@ -56,11 +56,13 @@ def _fields(line: str, delimiter: str) -> list[str]:
     return [field.strip() for field in row]
 
 
-def _point(path: Path, number: int, line: str, delimiter: str, columns: tuple[int, int]) -> list[float]:
+def _point(
+    path: Path, number: int, line: str, delimiter: str, columns: tuple[int, int], width: int
+) -> list[float]:
     fields = _fields(line, delimiter)
     try:
         point = [float(fields[column].replace(",", ".").removesuffix("%")) for column in columns]
-        if all(map(math.isfinite, point)):
+        if all(map(math.isfinite, point)) and not any(fields[width:]):
             return point
     except (IndexError, ValueError):
         pass

@@ -11,11 +11,13 @@ from packwatch.cell import chemistry as chemistries
 from packwatch.cell.curves import middle_and_half_gap
 from packwatch.cell.fitting import pulses, slow
 from packwatch.cell.fitting.anchoring import Placed, charge_efficiency, place
+from packwatch.cell.fitting.curve_source import check_alike, loop_from_load, loop_from_slow_tests
 from packwatch.cell.fitting.joint import JointFit
-from packwatch.cell.fitting.sampling import Sample, local_rms, sample
-from packwatch.cell.fitting.shape import USUAL_HYSTERESIS_RATE, USUAL_TAU_S
 from packwatch.cell.fitting.labtest import LabTest, spans_temperatures
 from packwatch.cell.fitting.points import RestedPoints
+from packwatch.cell.fitting.regression import TYPICAL_SHARES
+from packwatch.cell.fitting.sampling import Sample, local_rms, sample
+from packwatch.cell.fitting.shape import USUAL_HYSTERESIS_RATE, USUAL_TAU_S
 from packwatch.cell.model import BRANCHES, GRID, REFERENCE_C, SOC_GRID, CellModel, coldness
 from packwatch.cell.zero_state import ZeroStateModel, fit_zero_state
 from packwatch.errors import InputError
@@ -50,21 +52,23 @@ def fit_model(
 ) -> Fit:
     """`start_soc` has an entry for each dynamic test, or none. What is left out is worked out."""
     starts = list(start_soc) or [None] * len(dynamic)
-    loop = _loop_from_slow_tests(ocv, capacity_ah) if ocv else _loop_from_load(dynamic, starts, capacity_ah)
+    loop = loop_from_slow_tests(ocv, capacity_ah) if ocv else loop_from_load(dynamic, starts, capacity_ah)
     capacity_ah = capacity_ah or float(loop.main.depth_ah[-1])
-    _check_alike(loop, dynamic, capacity_ah)
+    check_alike(loop, dynamic, capacity_ah)
     if not dynamic:
         stepped = {branch.name for branch in loop.branches if branch.current_a == 0}
         dynamic = [test for test in ocv if isinstance(test, LabTest) and test.name in stepped]
         starts = [None] * len(dynamic)
 
-    curve_v = loop.main.at(np.linspace(*loop.main.depth_ah[[0, -1]], 100))
+    curve_v = loop.main.at(loop.main.even_depths(100))
     chemistry = chemistry or chemistries.recognise(curve_v)
     usual = chemistries.typical(chemistry, float(np.median(curve_v)))
     # A lithium cell gives back all but a thousandth, which is less than a tester can resolve.
     lossy = chemistry in ("lead-acid", chemistries.OTHER)
     efficiency = (charge_efficiency(dynamic, loop.main, capacity_ah) if lossy else None) or 1.0
     tests = [place(t, loop.main, capacity_ah, efficiency, z) for t, z in zip(dynamic, starts, strict=True)]
+    if chemistry == "lead-acid":
+        tests = [replace(placed, ceiling_v=float(loop.main.voltage_v[0])) for placed in tests]
 
     step_ohm = _median([_step_at_reference(test, usual) for test in dynamic])
     guess_ohm = step_ohm or TYPICAL_DROP * usual.nominal_v / capacity_ah
@@ -87,7 +91,9 @@ def fit_model(
         generic=not tests,
     )
     fit = Fit(model, loop, tests, step_ohm, _median([pulses.relaxation_time(test) for test in dynamic]))
-    return _from_pulses(fit) if method == "pulses" else _jointly(fit, usual, guess_ohm)
+    if method == "pulses":
+        return _from_pulses(fit)
+    return _jointly(fit, usual, guess_ohm) if tests else _with_typical_resistances(fit, guess_ohm)
 
 
 def _median(values: list[float | None]) -> float | None:
@@ -102,68 +108,17 @@ def _step_at_reference(test: LabTest, usual: chemistries.Chemistry) -> float | N
     return float(step_ohm * np.exp(-usual.activation_k * coldness(test.typical_c)))
 
 
-def _loop_from_slow_tests(ocv: Sequence[LabTest | RestedPoints], capacity_ah: float | None) -> slow.MajorLoop:
-    branches = []
-    for test in ocv:
-        if isinstance(test, RestedPoints):
-            if capacity_ah is None:
-                raise InputError(
-                    f"{test.name}: a list of points does not tell the capacity. Add --capacity-ah."
-                )
-            depth_ah = (1 - test.soc) * capacity_ah
-            branches.append(slow.rested_branch(test.name, -1, depth_ah, test.voltage_v, REFERENCE_C))
-        elif found := slow.find_branches(test):
-            branches += found
-        else:
-            raise InputError(f"{test.name}: holds no slow discharge or charge. Give it as --dynamic instead.")
-    return slow.major_loop(branches)
-
-
-def _loop_from_load(
-    dynamic: Sequence[LabTest], starts: list[float | None], capacity_ah: float | None
-) -> slow.MajorLoop:
-    """The rested points of a dynamic test, or else its voltage with the load taken off."""
-    rested, rough = [], []
-    for test, start in zip(dynamic, starts, strict=True):
-        points = [branch for branch in slow.find_branches(test) if branch.sign < 0 and branch.current_a == 0]
-        branch = (
-            points[0] if points else slow.unloaded_branch(test, 1.5 * (pulses.step_resistance(test) or 0))
-        )
-        if branch:
-            whole_ah = capacity_ah or branch.span_ah / (start or 1.0)
-            missing_ah = 0.0 if start is None else max((1 - start) * whole_ah - test.ah.max(), 0.0)
-            (rested if points else rough).append(replace(branch, depth_ah=branch.depth_ah + missing_ah))
-    if not (rested or rough):
-        raise InputError(
-            "These tests move too little charge to show an OCV curve. Add a slow test with --ocv."
-        )
-    return slow.major_loop(rested or rough)
-
-
-def _check_alike(loop: slow.MajorLoop, dynamic: Sequence[LabTest], capacity_ah: float) -> None:
-    """Refuse tests that cannot be of one cell, for the optimiser would make a model of them all the same."""
-    main = loop.main
-    if not main.voltage_v[0] > 1.01 * main.voltage_v[-1]:
-        raise InputError(
-            f"{main.name}: its voltage does not fall as charge is drawn, so it gives no OCV curve. Check the "
-            "current's sign (--current-positive), or give a test from full to empty with --ocv."
-        )
-    if not 0.2 < main.depth_ah[-1] / capacity_ah < 1.5:
-        raise InputError(
-            f"--capacity-ah {capacity_ah:g}: but {main.name} moves {main.span_ah:.4g} Ah. Give the capacity "
-            "of the tested cell, in Ah. A model can be scaled to a larger cell when it is used."
-        )
-    for test in dynamic:
-        if not 0.85 * main.voltage_v.min() < np.median(test.voltage_v) < 1.15 * main.voltage_v.max():
-            raise InputError(
-                f"{test.name}: is at about {np.median(test.voltage_v):.3g} V, but {main.name} runs from "
-                f"{main.voltage_v.min():.3g} to {main.voltage_v.max():.3g} V. Give tests of one kind of cell."
-            )
-        if np.ptp(test.ah) > 2 * capacity_ah:
-            raise InputError(
-                f"{test.name}: moves {np.ptp(test.ah):.4g} Ah net, but the cell holds {capacity_ah:.4g} Ah. "
-                "Check that the slow test is complete, that all are of one cell, and the current's unit (--unit)."
-            )
+def _with_typical_resistances(fit: Fit, step_ohm: float) -> Fit:
+    """For slow tests alone: an ordinary cell's circuit, whose steady drop is taken off the curves."""
+    model, loop = fit.model, fit.loop
+    model = replace(model, resistance_ohm=np.outer(TYPICAL_SHARES * step_ohm, np.ones(GRID)))
+    main_v, charge_v = (
+        branch.current_a * model.resistance_at(0.5, branch.temperature_c).sum()
+        for branch in (loop.main, loop.charge or loop.main)
+    )
+    low_v, high_v = model.ocv_v - model.hysteresis_v - main_v, model.ocv_v + model.hysteresis_v - charge_v
+    ocv_v, hysteresis_v = middle_and_half_gap(low_v, high_v)
+    return replace(fit, model=replace(model, ocv_v=ocv_v, hysteresis_v=hysteresis_v))
 
 
 def _jointly(fit: Fit, usual: chemistries.Chemistry, guess_ohm: float) -> Fit:
@@ -181,7 +136,13 @@ def _jointly(fit: Fit, usual: chemistries.Chemistry, guess_ohm: float) -> Fit:
     )
     tests = [replace(test, soc=test.soc + shift) for test, shift in zip(fit.tests, shape.shifts, strict=True)]
     samples = [replace(s, placed=test) for s, test in zip(solution.samples, tests, strict=True)]
-    model = _with_errors(model, samples, solution.held_out_v) if tests else model
+    for placed in tests:
+        if (typical_v := placed.typical_error_v(model)) > 0.05 * usual.nominal_v:
+            raise InputError(
+                f"{placed.test.name}: the best model still misses it by {typical_v:.2f} V. "
+                "Check that all tests are of one kind of cell, and see --start-soc."
+            )
+    model = _with_errors(model, samples, solution.held_out_v)
     return replace(fit, model=model, tests=tests, stretch=shape.stretch)
 
 

@@ -1,6 +1,7 @@
 """What can be read straight from current steps, relaxations and HPPC pulses, with no optimiser."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,6 +11,9 @@ from packwatch.cell.model import coldness
 
 LONGEST_STEP_S = 15.0
 """Over a longer interval, a step's voltage is no longer mostly ohmic."""
+JUMP_S = 0.5
+"""Whatever is faster than this counts as ohmic, as it does to a monitor."""
+FAST_RECOVERY_S = 60.0
 
 
 def step_resistance(test: LabTest) -> float | None:
@@ -20,11 +24,12 @@ def step_resistance(test: LabTest) -> float | None:
 
 
 def relaxation_time(test: LabTest) -> float | None:
-    """The slow time constant: the median time for 63 % of a long rest's recovery, past the ohmic jump."""
+    """The slow time constant: the median time for 63 % of a long rest's recovery after its first minute."""
     times_s = []
     for first, last in runs(test.resting):
-        if first > 0 and last in test.rest_ends and last - first >= 10:
-            rest = slice(first, last + 1)
+        settled = np.searchsorted(test.time_s, test.time_s[first] + FAST_RECOVERY_S)
+        if first > 0 and last in test.rest_ends and last - settled >= 5:
+            rest = slice(settled, last + 1)
             times_s.append(_time_to_63_percent(test.time_s[rest], test.voltage_v[rest]))
     known_s = [time_s for time_s in times_s if time_s]
     return float(np.median(known_s)) if known_s else None
@@ -56,31 +61,46 @@ class Pulse:
 
 
 def find_pulses(test: LabTest, soc: Floats) -> list[Pulse]:
-    """Each steady pulse of 2 to 60 s between rests, analysed as Appiah et al. do.
-
-    R0 is the mean of the jumps at both edges, their equation (7). The time constant is read from the
-    recovery over four pulse lengths, and Rp from the voltage that built up during the pulse.
-    """
-    time_s, volts = test.time_s, test.voltage_v
-    rests = runs(test.resting)
+    """Each steady pulse of 2 to 60 s between rests."""
+    time_s = test.time_s
     pulses = []
-    for (rest_from, before), (after, rest_to) in zip(rests[:-1], rests[1:], strict=True):
-        loaded = slice(before + 1, after)
-        current_a = float(np.median(test.current_a[loaded]))
+    for (rest_from, before), (after, rest_to) in pairwise(runs(test.resting)):
+        loaded_a = test.current_a[before + 1 : after]
+        current_a = float(np.median(loaded_a))
         length_s = time_s[after - 1] - time_s[before]
         rested_s = min(time_s[before] - time_s[rest_from], time_s[rest_to] - time_s[after - 1])
-        steady = np.mean(np.abs(test.current_a[loaded] - current_a) < 0.05 * abs(current_a)) > 0.9
-        if not (2 <= length_s <= 60 and rested_s >= 3 * length_s and after - before > 3 and steady):
-            continue
-        r0_ohm = (volts[before + 1] - volts[before] + volts[after - 1] - volts[after]) / (2 * current_a)
-        recovery = slice(after, min(rest_to + 1, np.searchsorted(time_s, time_s[after] + 4 * length_s)))
-        tau_s = _time_to_63_percent(time_s[recovery], volts[recovery])
-        built_up_ohm = (volts[after - 1] - volts[before]) / current_a - r0_ohm
-        if tau_s and r0_ohm > 0 and built_up_ohm > 0:
-            rp_ohm = built_up_ohm / -np.expm1(-length_s / tau_s)
-            state = (soc[before], test.temperature_c[before], current_a, volts[before])
-            pulses.append(Pulse(*map(float, (*state, r0_ohm, rp_ohm, tau_s))))
+        steady = np.mean(np.abs(loaded_a - current_a) < 0.05 * abs(current_a)) > 0.9
+        is_pulse = 2 <= length_s <= 60 and rested_s >= 3 * length_s and len(loaded_a) >= 3 and steady
+        if is_pulse and (circuit := _circuit(test, before, after - 1, rest_to, current_a)):
+            state = (soc[before], test.temperature_c[before], current_a, test.voltage_v[before])
+            pulses.append(Pulse(*map(float, (*state, *circuit))))
     return pulses
+
+
+def _circuit(
+    test: LabTest, before: int, end: int, rest_to: int, current_a: float
+) -> tuple[float, ...] | None:
+    """R0, Rp and tau, from the rows just before a pulse, at its end and at the end of the rest.
+
+    R0 is the mean of the jumps at both edges, equation (7) of Appiah et al., less what the branch
+    adds while a jump is read. The time constant comes from the recovery over four pulse lengths.
+    """
+    time_s, volts = test.time_s, test.voltage_v
+    length_s = time_s[end] - time_s[before]
+    on, off = np.searchsorted(time_s, time_s[[before, end]] + JUMP_S)
+    recovery = slice(off, min(rest_to + 1, np.searchsorted(time_s, time_s[off] + 4 * length_s)))
+    if not (tau_s := _time_to_63_percent(time_s[recovery], volts[recovery])):
+        return None
+    spans_s = np.array([time_s[on] - time_s[before], time_s[off] - time_s[end], length_s])
+    by_on, by_off, by_end = -np.expm1(-spans_s / tau_s)
+    in_jumps = (by_on + by_end * by_off) / 2
+    jump_ohm = (volts[on] - volts[before] + volts[end] - volts[off]) / (2 * current_a)
+    built_up_ohm = (volts[end] - volts[before]) / current_a - jump_ohm
+    if by_end - in_jumps < 0.1:
+        return None
+    rp_ohm = built_up_ohm / (by_end - in_jumps)
+    r0_ohm = jump_ohm - in_jumps * rp_ohm
+    return (r0_ohm, rp_ohm, tau_s) if min(r0_ohm, rp_ohm) > 0 else None
 
 
 def pulse_table(test: LabTest, soc: Floats, capacity_ah: float) -> list[Pulse]:

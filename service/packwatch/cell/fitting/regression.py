@@ -19,7 +19,7 @@ HYSTERESIS_KNOTS = np.array([0, 0.1, 0.25, 0.5, 0.75, 0.9, 1])
 
 _RESISTANCES = (1 + BRANCHES) * len(RESISTANCE_KNOTS)
 _SPLITS = [_RESISTANCES, _RESISTANCES + len(CORRECTION_KNOTS)]
-_TYPICAL_SHARES = np.array([1.0, 0.3, 0.4, 0.4])
+TYPICAL_SHARES = np.array([1.0, 0.3, 0.4, 0.4])
 """R0 and the branches of an ordinary cell, over the resistance that a current step shows."""
 
 
@@ -76,7 +76,7 @@ def priors(step_ohm: float, middle_v: float, gap_measured: bool, stiff: bool, ea
     levels, steps = (_STIFF_LEVEL, _STIFF_STEP) if stiff else (_LEVEL, _STEP)
     near_empty = np.interp(RESISTANCE_KNOTS, [0.1, 0.3], [1.0, 0.0])
     blocks = []
-    for row, share in enumerate(_TYPICAL_SHARES):
+    for row, share in enumerate(TYPICAL_SHARES):
         size_ohm = 0.3 * step_ohm + (earlier.resistance_ohm[row] if earlier else share * step_ohm)
         step_sigma = size_ohm * (steps[row] + 0.4 * near_empty)
         level_sigma = levels[row] * step_ohm * (1 + 9 * near_empty) * np.sqrt(len(near_empty))

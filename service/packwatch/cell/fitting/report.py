@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from packwatch.arrays import Floats
+from packwatch.cell.chemistry import typical
 from packwatch.cell.fitting.anchoring import Placed
 from packwatch.cell.fitting.labtest import gentle, spans_temperatures
 from packwatch.cell.fitting.procedure import Fit
@@ -34,13 +35,14 @@ def summary(fit: Fit) -> list[str]:
         f"{model.name}: {model.chemistry}, {model.capacity_ah:.4g} Ah, "
         f"limits {model.min_voltage_v:g} to {model.max_voltage_v:g} V",
         f"At half charge and 25 °C: OCV {np.interp(0.5, SOC_GRID, model.ocv_v):.3f} V "
-        f"± {1e3 * np.interp(0.5, SOC_GRID, model.hysteresis_v):.1f} mV of hysteresis, R0 {1e3 * r0_ohm:.3g} mΩ",
+        f"± {1e3 * np.interp(0.5, SOC_GRID, model.hysteresis_v):.1f} mV of hysteresis, "
+        f"R0 {1e3 * r0_ohm:.3g} mΩ",
         "RC branches: " + ", ".join(f"{1e3 * ohm:.3g} mΩ at {tau:.4g} s" for ohm, tau in used),
     ]
     if fit.step_ohm:
         lines.append(f"Current steps show {1e3 * fit.step_ohm:.3g} mΩ.")
     if fit.relaxation_s:
-        lines.append(f"Long rests recover 63 % in {fit.relaxation_s:.0f} s.")
+        lines.append(f"Long rests show a slow time constant of {fit.relaxation_s:.0f} s.")
     header = ("file", "used as", "°C", "SOC", "RMS mV", "worst mV")
     files = [*(_slow_row(model, b) for b in fit.loop.branches), *(_dynamic_row(model, t) for t in fit.tests)]
     lines += ["", *aligned([header, *files], left=2)]
@@ -56,7 +58,7 @@ def _errors(error_v: Floats) -> tuple[str, str]:
 def _slow_row(model: CellModel, branch: Branch) -> tuple[str, ...]:
     """The error leaves out the last 5 % at each end, where a slight shift in SOC would swamp it."""
     ends = 1 - branch.depth_ah[[0, -1]] / model.capacity_ah
-    soc = np.linspace(*np.clip(ends + np.array([-0.05, 0.05]), 0.0, 1.0), 200)
+    soc = np.clip(1 - branch.even_depths(200)[10:-10] / model.capacity_ah, 0.0, 1.0)
     drop_v = branch.current_a * model.resistance_at(soc, branch.temperature_c).sum(axis=0)
     modelled_v = model.open_circuit_at(soc, branch.sign) + drop_v
     kind = "charge" if branch.sign > 0 else "discharge"
@@ -69,7 +71,7 @@ def _slow_row(model: CellModel, branch: Branch) -> tuple[str, ...]:
 def _dynamic_row(model: CellModel, placed: Placed) -> tuple[str, ...]:
     test, span = placed.test, f"{placed.soc[0]:z.2f} to {placed.soc[-1]:z.2f}"
     role = f"dynamic (start: {placed.basis})"
-    return test.name, role, f"{test.typical_c:z.0f}", span, *_errors(placed.error_v(model))
+    return test.name, role, f"{test.typical_c:z.0f}", span, *_errors(placed.error_v(model)[placed.inside])
 
 
 def _hppc_table(placed: Placed, capacity_ah: float) -> list[str]:
@@ -103,17 +105,34 @@ def _curve_caveats(fit: Fit, ocv_names: Sequence[str]) -> Iterator[str]:
     if not ocv_names:
         yield f"With no --ocv test, the curve comes from {main.name}, which is taken to span the whole range."
     if unused := [name for name in ocv_names if name not in {branch.name for branch in fit.loop.branches}]:
-        yield f"One curve serves all temperatures, from the full tests nearest 25 °C. Unused: {', '.join(unused)}."
+        yield (
+            "One curve serves all temperatures, from the full tests nearest 25 °C. "
+            f"Unused: {', '.join(unused)}."
+        )
     if not fit.loop.charge:
         missing = "charge" if main.sign < 0 else "discharge"
         yield f"With no slow {missing}, hysteresis is a typical cell's. Add one with --ocv."
     if abs(main.current_a) > model.capacity_ah / 8:
         yield f"{main.name} is too fast to show the open-circuit voltage well. Use C/20 or slower."
     if abs(main.depth_ah[-1] / model.capacity_ah - 1) > 0.03:
-        yield f"{main.name} ends {main.depth_ah[-1]:.4g} Ah below full, against a capacity of {model.capacity_ah:.4g} Ah."
+        yield (
+            f"{main.name} ends {main.depth_ah[-1]:.4g} Ah below full, "
+            f"against a capacity of {model.capacity_ah:.4g} Ah."
+        )
+    usual = typical(model.chemistry, float(np.median(model.ocv_v)))
+    if main.voltage_v[-1] > 0.75 * usual.nominal_v + 0.25 * usual.min_voltage_v:
+        yield (
+            f"{main.name} goes no lower than {main.voltage_v[-1]:.2f} V, "
+            "so it shows neither empty nor the capacity."
+        )
+    if model.chemistry in ("nmc", "nca") and main.voltage_v[0] < 4.0:
+        yield (
+            f"{main.name} goes no higher than {main.voltage_v[0]:.2f} V, "
+            "which was nevertheless taken as full."
+        )
     if abs(fit.stretch - 1) > 0.02:
         yield (
-            f"The dynamic tests reach each voltage with {abs(1 / fit.stretch - 1):.0%} "
+            f"The dynamic tests reach each voltage with about {abs(1 / fit.stretch - 1):.0%} "
             f"{'less' if fit.stretch > 1 else 'more'} charge drawn than the slow test (a tester's offset, "
             "ageing, or another cell). The curve follows the dynamic tests."
         )
@@ -123,11 +142,18 @@ def _dynamic_caveats(fit: Fit) -> Iterator[str]:
     model, tests = fit.model, [placed.test for placed in fit.tests]
     lowest, highest = min(p.soc.min() for p in fit.tests), max(p.soc.max() for p in fit.tests)
     if lowest > 0.12 or highest < 0.9:
-        yield f"The dynamic tests cover SOC {lowest:z.2f} to {highest:.2f}. Beyond, resistances are held level."
+        yield (
+            f"The dynamic tests cover SOC {lowest:z.2f} to {highest:.2f}. Beyond, resistances are held level."
+        )
     if lowest < -0.02 or highest > 1.03:
-        yield f"SOC runs from {lowest:z.2f} to {highest:.2f}; rows beyond 0 to 1 were left out. See --capacity-ah."
+        yield (
+            f"SOC runs from {lowest:z.2f} to {highest:.2f}; rows beyond 0 to 1 were left out. "
+            "See --capacity-ah."
+        )
     if not fit.step_ohm:
-        yield "No current step is logged finely enough to part R0 from the branches. Add pulses logged at 1 Hz."
+        yield (
+            "No current step is logged finely enough to part R0 from the branches. Add pulses logged at 1 Hz."
+        )
     if not spans_temperatures(tests):
         yield (
             f"All dynamic tests are near {np.mean([test.typical_c for test in tests]):z.0f} °C, so the "
@@ -141,7 +167,18 @@ def _dynamic_caveats(fit: Fit) -> Iterator[str]:
             "load, so the branches were held near typical values. Add a test with a heavier mean load."
         )
     for placed in fit.tests:
+        if np.mean(placed.test.voltage_v > placed.ceiling_v) > 0.1:
+            yield (
+                f"{placed.test.name}: rows above {placed.ceiling_v:.2f} V were left out; "
+                "the model has no gassing."
+            )
         if placed.basis == "fitted" and model.chemistry == "lfp":
-            yield f"{placed.test.name} does not start full, and LFP's voltage says little of SOC. See --start-soc."
-        if np.median(np.abs(placed.error_v(model))) > 0.008 * np.median(model.ocv_v):
-            yield f"{placed.test.name} is fitted poorly. Check its starting SOC, and that it is of the same cell."
+            yield (
+                f"{placed.test.name} does not start full, and LFP's voltage says little of SOC. "
+                "See --start-soc."
+            )
+        if placed.typical_error_v(model) > 0.008 * np.median(model.ocv_v):
+            yield (
+                f"{placed.test.name} is fitted poorly. Check its starting SOC, "
+                "and that it is of the same cell."
+            )

@@ -30,6 +30,9 @@ class Branch:
     def span_ah(self) -> float:
         return float(self.depth_ah[-1] - self.depth_ah[0])
 
+    def even_depths(self, count: int) -> Floats:
+        return self.depth_ah[0] + self.span_ah * np.linspace(0.0, 1.0, count)
+
     def at(self, depth_ah: Floats) -> Floats:
         """Beyond its ends the curve goes on at its mean slope, for a knee's slope would not last."""
         inside = np.clip(depth_ah, self.depth_ah[0], self.depth_ah[-1])
@@ -57,7 +60,7 @@ class MajorLoop:
         """Near the ends the gap is mostly polarisation and misalignment, so there it is capped."""
         gap_v = np.full(len(depth_ah), usual_gap_v)
         if self.charge:
-            shared_ah = np.linspace(*self.charge.depth_ah[[0, -1]], 400)
+            shared_ah = self.charge.even_depths(400)
             measured_v = (self.charge.at(shared_ah) - self.main.at(shared_ah)) / 2
             most_v = 3 * max(float(np.median(measured_v)), 0.0)
             gap_v = np.interp(depth_ah, shared_ah, np.clip(measured_v, 0.0, most_v))
@@ -157,6 +160,9 @@ def _laid_over(discharge: Branch, charge: Branch) -> Branch:
         gap_v = max(np.median(charge_v - discharge.at(top_ah + probes * (bottom_ah - top_ah))), 0.0)
         top_ah = discharge.depth_of(charge.voltage_v[0] - gap_v)
         bottom_ah = discharge.depth_of(charge.voltage_v[-1] - gap_v)
+        # The discharge is still polarising as it leaves full, so this close an end is the end itself.
+        if top_ah < 0.02 * discharge.span_ah:
+            top_ah = 0.0
         if bottom_ah > 0.95 * discharge.depth_ah[-1]:
             bottom_ah = discharge.depth_ah[-1]
         if not 0.75 < (bottom_ah - top_ah) / charge.span_ah < 1.3:
