@@ -69,6 +69,7 @@ class Monitor:
         self.last: Readings | None = None
         """The newest row."""
         self._samples, self._assessments = TimeGrid(every_s), TimeGrid(ASSESS_EVERY_S)
+        self._sampling = False
         self._has_current: bool | None = None
         self._set_up_wrong = deque([(-math.inf, False)])
 
@@ -76,7 +77,7 @@ class Monitor:
         """Take in rows, and return the samples that fell due among them."""
         if not len(readings):
             return None
-        keep = self._samples.pick(readings.time_s)
+        keep = self._due(readings)
         screened = self.screen.feed(self._without_links(readings))
         for time_s, findings in screened.reports:
             self.alerts.report("screen", time_s, findings)
@@ -137,6 +138,15 @@ class Monitor:
         self.screen.restore(saved["screen"])
         self.estimator.restore(saved["estimator"], gap_s)
         self.diagnosis.restore(saved["diagnosis"])
+
+    def _due(self, readings: Readings) -> Ints:
+        """The rows to sample. Sampling begins with the first row in which a cell is read."""
+        if self._sampling:
+            return self._samples.pick(readings.time_s)
+        heard = np.isfinite(readings.voltage_v).any(axis=1)
+        self._sampling = bool(heard.any())
+        first = int(heard.argmax()) if self._sampling else len(readings)
+        return first + self._samples.pick(readings.time_s[first:])
 
     def _without_links(self, readings: Readings) -> Readings:
         """Take out the drop across known links, and the cells that are excluded."""

@@ -93,7 +93,7 @@ def test_an_old_log_is_stored_once_however_often_it_is_replayed(simulated, tmp_p
         assert done.returncode == 0, done.stderr
     span = ("--start", "2023-11-14T00:00Z", "--end", "2023-11-15T00:00Z")
     exported = packwatch("export", "--data-dir", tmp_path, "--pack", "demo", *span)
-    times = [row["time"] for row in csv.DictReader(io.StringIO(exported.stdout))]
+    times = [row["time"] for row in csv.DictReader(io.StringIO(exported.stdout)) if row["cell"] == "1"]
     assert len(times) == len(set(times)) == pytest.approx(600, abs=2), exported.stderr
 
 

@@ -68,9 +68,8 @@ class LivePack:
         time_s, middle_v = np.arange(0.0, 180.0, 30.0), self._model.ocv_v[len(self._model.ocv_v) // 2]
         volts = np.full((len(time_s), self.settings.cells), middle_v)
         self.monitor.feed(Readings.of(time_s, np.zeros(len(time_s)), volts))
-        self.decoder.feed(Frames.from_messages([]))
+        self.decoder.prepare()
         self.state()
-        self.decoder.flush()
         self._build()
 
     def resume(self) -> None:

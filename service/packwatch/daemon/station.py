@@ -51,8 +51,9 @@ class Station:
                 if pack.source is None:
                     raise InputError("it has no [packs.source] table. Name a bus or a log there.")
                 reader = LogPlayer if pack.source.log else BusReader
-                source = sources.setdefault(pack.source.model_dump_json(), reader(pack.source))
-                self.packs[pack.name] = LivePack(pack, source, store, data_dir, self._announce)
+                if (bus := pack.source.model_dump_json()) not in sources:
+                    sources[bus] = reader(pack.source)
+                self.packs[pack.name] = LivePack(pack, sources[bus], store, data_dir, self._announce)
             except InputError as error:
                 raise InputError(f"Pack {pack.name!r}: {error}") from None
         self._sources = {s: [p for p in self.packs.values() if p.source is s] for s in sources.values()}

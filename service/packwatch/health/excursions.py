@@ -4,9 +4,9 @@ import math
 
 from packwatch.health.outliers import signed_ohm
 from packwatch.health.screen_state import BLEEDING, FROZEN, SHORT, WIRE, Cells, Limits, String
-from packwatch.jit import helper, inline
+from packwatch.jit import helper, inline, summing_helper
 
-COMPARE_EVERY_S = 5.0
+COMPARE_EVERY_S = 10.0
 _BASELINE_S = 60.0
 _SUDDEN_S = 120.0
 """A change across a longer gap in the readings cannot be called sudden."""
@@ -25,26 +25,40 @@ def follow_load(s: String, dt_s: float) -> None:
     s.slow_a += share * (s.current_a - s.slow_a)
 
 
-@inline
-def _typical(cells: Cells, s: String) -> tuple[float, int]:
+@summing_helper
+def _typical(cells: Cells, time_s: float, ohm: float) -> tuple[float, float]:
     """Fill in each cell's level less its baseline. Returns their trimmed mean, and of how many."""
-    level, ohm = cells.excursion_v, signed_ohm(s)
-    total, count = 0.0, 0
+    level, baseline_v, last_v, last_a = cells.excursion_v, cells.baseline_v, cells.last_v, cells.last_a
+    last_s, flags = cells.last_s, cells.flags
     for c in range(len(level)):
-        fresh = s.time_s - cells.last_s[c] < _SUDDEN_S and not cells.flags[c] & FROZEN
-        baseline_v = cells.baseline_v[c] if cells.baseline_v[c] == cells.baseline_v[c] else 0.0
-        level[c] = cells.last_v[c] - ohm * cells.last_a[c] - baseline_v if fresh else math.nan
+        fresh = (time_s - last_s[c] < _SUDDEN_S) & (flags[c] & FROZEN == 0)
+        value_v = last_v[c] - ohm * last_a[c] - (baseline_v[c] if baseline_v[c] == baseline_v[c] else 0.0)
+        level[c] = value_v if fresh else math.nan
+    total = count = spread = 0.0
+    for c in range(len(level)):
         total += level[c] if level[c] == level[c] else 0.0
-        count += level[c] == level[c]
-    mean, spread = total / count, 0.0
+        count += 1.0 if level[c] == level[c] else 0.0
+    mean = total / count
     for c in range(len(level)):
         spread += abs(level[c] - mean) if level[c] == level[c] else 0.0
-    total, kept, reach = 0.0, 0, 1.5 * spread / count + 1e-9
+    total, kept, reach = 0.0, 0.0, 1.5 * spread / count + 1e-9
     for c in range(len(level)):
         near = abs(level[c] - mean) <= reach
         total += level[c] if near else 0.0
-        kept += near
+        kept += 1.0 if near else 0.0
     return total / kept, count
+
+
+@summing_helper
+def _centre(cells: Cells, common_v: float, limits: Limits) -> int:
+    """Turn levels into excursions. Returns how many cells are flagged, new, silent or far out."""
+    excursion_v, baseline_v, flags, notable = cells.excursion_v, cells.baseline_v, cells.flags, 0
+    small_v = min(_BLEED_V[0] * limits.scale, limits.short_v)
+    for c in range(len(flags)):
+        excursion_v[c] -= common_v
+        calm = (abs(excursion_v[c]) < small_v) & (abs(baseline_v[c] + excursion_v[c]) < limits.wire_v)
+        notable += (not calm) | (flags[c] != 0)
+    return notable
 
 
 @inline
@@ -85,12 +99,36 @@ def _has_fallen(cells: Cells, c: int, s: String, limits: Limits, common_v: float
 
 
 @helper
+def _classify(cells: Cells, s: String, limits: Limits, common_v: float, peers: bool, can_fall: bool) -> None:
+    for c in range(len(cells.flags)):
+        if cells.baseline_v[c] != cells.baseline_v[c] and cells.excursion_v[c] == cells.excursion_v[c]:
+            cells.baseline_v[c], cells.excursion_v[c] = cells.excursion_v[c], 0.0
+    for c in range(len(cells.flags)):
+        flags, excursion_v = cells.flags[c], cells.excursion_v[c]
+        if excursion_v != excursion_v:
+            if not flags & ~FROZEN:
+                cells.baseline_v[c] = math.nan
+            continue
+        wire_v = limits.wire_clear_v if flags & WIRE else limits.wire_v + s.ohm * s.sway_a
+        if _wire_between(cells, c - 1, wire_v) or _wire_between(cells, c, wire_v):
+            cells.flags[c] = WIRE
+        elif flags & WIRE:
+            cells.flags[c], cells.excursion_v[c] = 0, 0.0
+            cells.baseline_v[c] += excursion_v
+        elif _is_bleeding(cells, c, limits.scale):
+            cells.flags[c] = BLEEDING
+        else:
+            watched = flags & SHORT or (can_fall and not flags & BLEEDING)
+            cells.flags[c] = SHORT if watched and _has_fallen(cells, c, s, limits, common_v, peers) else 0
+
+
+@helper
 def compare_cells(cells: Cells, s: String, limits: Limits, load_known: bool) -> None:
     """Bring the flags up to date. The baseline of a flagged cell stands still."""
     dt_s = s.time_s - s.compared_s
     sudden = dt_s < _SUDDEN_S
     share = dt_s / (dt_s + _BASELINE_S) if sudden else 1.0
-    typical_v, count = _typical(cells, s)
+    typical_v, count = _typical(cells, s.time_s, signed_ohm(s))
     if count == 0:
         return
     peers = count >= _FEWEST_PEERS
@@ -98,36 +136,14 @@ def compare_cells(cells: Cells, s: String, limits: Limits, load_known: bool) -> 
         s.common_v = typical_v
     common_v = typical_v if peers else s.common_v  # A small pack has only its own past to go by.
 
-    for c in range(len(cells.flags)):
-        cells.excursion_v[c] -= common_v
-        if cells.baseline_v[c] != cells.baseline_v[c] and cells.excursion_v[c] == cells.excursion_v[c]:
-            cells.baseline_v[c], cells.excursion_v[c] = cells.excursion_v[c], 0.0
-
-    for c in range(len(cells.flags)):
-        flags, excursion_v = cells.flags[c], cells.excursion_v[c]
-        if excursion_v != excursion_v:
-            if not flags & ~FROZEN:
-                cells.baseline_v[c] = math.nan
-            continue
-        if flags or abs(excursion_v) + abs(cells.baseline_v[c]) > _BLEED_V[0] * limits.scale:
-            wire_v = limits.wire_clear_v if flags & WIRE else limits.wire_v + s.ohm * s.sway_a
-            if _wire_between(cells, c - 1, wire_v) or _wire_between(cells, c, wire_v):
-                flags = WIRE
-            elif flags & WIRE:
-                flags, cells.baseline_v[c] = 0, cells.baseline_v[c] + excursion_v
-                cells.excursion_v[c] = 0.0
-            elif _is_bleeding(cells, c, limits.scale):
-                flags = BLEEDING
-            elif flags & SHORT or (sudden and (peers or load_known) and not flags & BLEEDING):
-                flags = SHORT if _has_fallen(cells, c, s, limits, common_v, peers) else 0
-            else:
-                flags = 0
-            cells.flags[c] = flags
+    if _centre(cells, common_v, limits):
+        _classify(cells, s, limits, common_v, peers, sudden and (peers or load_known))
+    excursion_v, baseline_v, flags = cells.excursion_v, cells.baseline_v, cells.flags
+    for c in range(len(flags)):
+        baseline_v[c] += (
+            share * excursion_v[c] if (flags[c] == 0) & (excursion_v[c] == excursion_v[c]) else 0.0
+        )
         cells.jump_v[c] = 0.0
-
-    for c in range(len(cells.flags)):
-        if not cells.flags[c] and cells.excursion_v[c] == cells.excursion_v[c]:
-            cells.baseline_v[c] += share * cells.excursion_v[c]
     if peers:
         s.common_v += share * (common_v - s.common_v)
     s.compared_s = s.time_s

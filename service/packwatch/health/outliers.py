@@ -64,11 +64,12 @@ def _survey(
 def _accept_all(volts: Floats, cells: Cells, amps: float, time_s: float, odometer_v: float) -> None:
     last_v, last_a, last_s, last_odometer_v = cells.last_v, cells.last_a, cells.last_s, cells.last_odometer_v
     for c in range(len(volts)):
-        v, present = volts[c], volts[c] == volts[c]
-        last_a[c] = amps if present & (v != last_v[c]) else last_a[c]
-        last_v[c] = v if present else last_v[c]
-        last_s[c] = time_s if present else last_s[c]
-        last_odometer_v[c] = odometer_v if present else last_odometer_v[c]
+        v, before_v = volts[c], last_v[c]
+        last_a[c] = amps if (v == v) & (v != before_v) else last_a[c]
+        last_v[c] = v if v == v else before_v
+    for c in range(len(volts)):
+        if volts[c] == volts[c]:
+            last_s[c], last_odometer_v[c] = time_s, odometer_v
 
 
 @inline

@@ -222,9 +222,11 @@ def _run(
         follow_load(s, dt_s)
         if unusual or s.time_s - s.compared_s >= COMPARE_EVERY_S:
             compare_cells(cells, s, limits, amps[row] == amps[row])
+            changed = 0
             for c in range(len(flags_before)):
-                if cells.flags[c] != flags_before[c]:
-                    return row + 1, True
+                changed |= cells.flags[c] ^ flags_before[c]
+            if changed:
+                return row + 1, True
         if s.reversed != reversed_before:
             return row + 1, True
     return len(time_s), False
