@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from packwatch.cell import load_model
+from packwatch.cell.model import GRID
 from packwatch.cell.zero_state import fit_zero_state
 from packwatch.estimators import create
 from tests.estimators.duties import drive, estimate, every_row, simulate
@@ -14,10 +15,15 @@ def worst(result, run, after_s=600):
     return np.abs(result.soc - run.soc)[run.readings.time_s >= after_s].max()
 
 
+def thesis_cell():
+    """Table 6.1 and Appendix A, with the error that a fit to this simulation would report."""
+    return replace(load_model("klintberg-26ah"), error_v=np.full(GRID, 1e-3))
+
+
 def dual_ekf_states(cells=20):
-    """Section 6.1: SOC, R0, R1 and C1 start up to 20 % off. The errors of SOC, R0 and τ1 after an hour."""
-    truth, rng, time_s = load_model("klintberg-26ah"), np.random.default_rng(0), np.arange(3600.0)
-    run, errors = simulate(truth, time_s, drive(time_s, 26, -0.3), [0.7]), []
+    """Section 6.1: SOC, R0, R1 and C1 start up to 20 % off. The errors of SOC, R0 and τ1 after 4 h."""
+    truth, rng, time_s = thesis_cell(), np.random.default_rng(0), np.arange(4 * 3600.0)
+    run, errors = simulate(truth, time_s, drive(time_s, 26, -0.1), [0.7]), []
     for soc, r0, r1, c1 in rng.uniform(0.8, 1.2, (cells, 4)):
         model = replace(
             truth,
@@ -39,7 +45,7 @@ def cycles(count, current_a, load_s, rest_s, step_s=10.0):
 
 def dual_ekf_capacity():
     """Figure 6.2: the capacity starts up to 20 % off. Its error after five cycles."""
-    truth = load_model("klintberg-26ah")
+    truth = thesis_cell()
     run = simulate(truth, *cycles(5, 13.0, 4300, 1800), [0.9])
     models = [replace(truth, capacity_ah=26 * factor) for factor in (0.8, 0.9, 1.1, 1.2)]
     return max(abs(estimate("dual-ekf", model, run.readings).capacity_ah[-1, 0] / 26 - 1) for model in models)
@@ -67,16 +73,19 @@ def cukf_open_circuit_voltage():
 
 
 def cukf_wrong_efficiency():
-    """Figure 5: a hybrid's duty counted with η = (0.94, 1.06). The last errors of the filter and of counting."""
+    """Figure 5: a hybrid's duty, η = (0.94, 1.06), a guess of 0. The last errors of cukf and of counting."""
     truth, time_s = lfp(), np.arange(4 * 3600.0)
     run = simulate(truth, time_s, drive(time_s, 6.9, -0.16), [0.98])
     model = replace(truth, charge_efficiency=0.94, discharge_efficiency=1.06)
-    results = estimate("cukf", model, run.readings, 0.0), estimate("coulomb", model, run.readings, 0.98)
+    results = (
+        estimate("cukf", model, run.readings, 0.0, initial_soc_sigma=1.0),
+        estimate("coulomb", model, run.readings, 0.98),
+    )
     return [worst(result, run, after_s=time_s[-600]) for result in results]
 
 
 def roukf_bus_cycle():
-    """Section 3.5: twenty 300 s cycles of starting, cruising, braking and stopping, from a guess 10 points low."""
+    """Section 3.5: twenty 300 s cycles of a city bus, from a guess 10 points low."""
     model, time_s = load_model("appiah-70ah"), np.arange(6000.0)
     c_rates = np.repeat(
         [0, -0.4, -1.0, -0.3, 0.3, -0.6, -1.3, -0.4, 0.4, 0], [20, 20, 15, 60, 10, 30, 15, 90, 15, 25]
@@ -86,7 +95,7 @@ def roukf_bus_cycle():
 
 
 def aukf_recovery():
-    """Figure 3: a discharge from full with a guess of 30 %. The seconds to within 2 points, and the error then."""
+    """Figure 3: a discharge from full, a guess of 30 %. The seconds to 2 points, and the error after."""
     model, time_s = replace(load_model("nmc", 2.0), generic=False), np.arange(6000.0)
     run = simulate(model, time_s, -1.0 * (time_s >= 30), [1.0])
     result = estimate("aukf", model, run.readings, 0.3)
@@ -95,11 +104,14 @@ def aukf_recovery():
 
 
 def hysteresis_ekf_pulses():
-    """Figures 12 and 13: falling pulses of discharge and of charge, the model fitted to them, a guess of 50 %."""
-    truth, time_s = replace(load_model("lead-acid-12v", 100), generic=False), np.arange(0, 12_000, 1.0)
-    pulses_a = (100 - 10 * (time_s // 1200)) * (time_s % 1200 < 500)
+    """Figures 12 and 13: pulses of discharge and of charge, the model fitted to them, a guess of 50 %."""
+    truth, time_s = replace(load_model("lead-acid-12v", 20), generic=False), np.arange(0, 30_000, 2.0)
+    pulses_a = (5 - 0.5 * (time_s // 3000)) * (time_s % 3000 < 2000)
     runs = [simulate(truth, time_s, sign * pulses_a, [0.5 - sign * 0.38]) for sign in (-1, 1)]
     loaded = [np.c_[run.soc, run.readings.current_a, run.readings.voltage_v][pulses_a > 0] for run in runs]
     soc, current_a, voltage_v = np.vstack(loaded).T
     model = replace(truth, fitted_zero_state=fit_zero_state(soc, current_a, voltage_v, np.ones(len(soc))))
-    return max(worst(estimate("hysteresis-ekf", model, run.readings, 0.5), run) for run in runs)
+    return max(
+        worst(estimate("hysteresis-ekf", model, run.readings, 0.5, initial_soc_sigma=1.0), run)
+        for run in runs
+    )

@@ -59,6 +59,7 @@ def slope(soc, curve_v=OCV_V):
 class Row:
     dt_s: float
     current_a: float
+    lagged_a: float
     soc_change: float
     hysteresis_v: float
     voltage_v: float
@@ -68,7 +69,7 @@ class Row:
 
     def measurement_var(self, predicted_var, scale=1.0):
         noise_var = scale * self.noise_var
-        if predicted_var >= 2 * noise_var:
+        if predicted_var >= noise_var:
             return predicted_var * (1 + 1e-9 / self.interval_s)
         return noise_var * (1 + CORRELATION_S / self.interval_s)
 
@@ -96,7 +97,7 @@ def rows(readings, cell, polarisation_ohm):
         ]
         interval_s, age_s = (0.0, age_s + dt_s) if np.isnan(voltage_v) else (age_s + dt_s, 0.0)
         noise_var = SENSOR_VAR + np.sum(np.square(doubts_v))
-        yield Row(dt_s, current_a, change, h * HYSTERESIS_V, voltage_v, interval_s, noise_var)
+        yield Row(dt_s, current_a, lagged_a, change, h * HYSTERESIS_V, voltage_v, interval_s, noise_var)
 
 
 def dual_ekf(readings, cell, guess):
@@ -105,15 +106,16 @@ def dual_ekf(readings, cell, guess):
     ekf.x, ekf.P = np.array([0, 0, guess]), np.diag([SENSOR_VAR, SENSOR_VAR, 0.2**2])
     dead_zone_a, forgetting = 0.1 * CAPACITY_AH, 0.99
     r0, r0_p, last_a, last_ohmic_v = R0, 0.01 / dead_zone_a**2, 0.0, 0.0
-    theta, phi, wanted = np.ones(2), np.zeros(2), 0.005**2 * np.eye(2)
-    theta_cov = 100 * wanted
+    theta, phi, wanted = np.ones(2), np.zeros(2), 0.004**2 * np.eye(2)
+    theta_cov = 50**2 * wanted
     for row in rows(readings, cell, R1 + R2):
         i = row.current_a
         a1, a2 = np.exp(-row.dt_s * theta[0] / TAU1), np.exp(-row.dt_s / TAU2)
-        phi = a1 * phi + (1 - a1) / theta[0] * np.array([-ekf.x[0], R1 * i])
+        d_a1 = -row.dt_s / TAU1 * a1
+        phi = a1 * phi + [d_a1 * (ekf.x[0] - theta[1] * R1 * i), (1 - a1) * R1 * (i - row.lagged_a)]
         ekf.F, ekf.B = np.diag([a1, a2, 1]), np.eye(3)
         ekf.Q = np.diag([SENSOR_VAR * (1 - a1**2), SENSOR_VAR * (1 - a2**2), DRIFT_VAR_PER_S * row.dt_s])
-        ekf.predict(np.array([(1 - a1) * R1 * theta[1] / theta[0] * i, (1 - a2) * R2 * i, row.soc_change]))
+        ekf.predict(np.array([(1 - a1) * R1 * theta[1] * i, (1 - a2) * R2 * i, row.soc_change]))
         if np.isfinite(row.voltage_v):
             ohmic_v = row.voltage_v - ocv(ekf.x[2]) - row.hysteresis_v - ekf.x[0] - ekf.x[1]
             if abs(i - last_a) > dead_zone_a and row.interval_s <= 30:

@@ -22,8 +22,6 @@ NEVER_S = 1e12
 KELVIN = 273.15
 LEAST_SOC_SIGMA = 1e-3
 COLDEST_C, HOTTEST_C = -60.0, 120.0
-# A prediction is unsure while its variance is this many times that of a reading.
-UNSURE = 2.0
 # A reading further than this many sigmas from its prediction makes the filter doubt its SOC.
 SURPRISE_SIGMAS = 4.0
 SURPRISE_VAR_PER_S = 0.1**2 / 600
@@ -168,9 +166,9 @@ def ocv_at(lines: Record, soc: float) -> float:
 
 @inline
 def unloaded_v(cells: Record, j: int, step: Record) -> float:
-    """This row's reading, less the hysteresis and the drop across the model's R0."""
+    """This row's reading, less the hysteresis and the drop across R0 and the slow branch."""
     drop_v = cells.model_r0_ohm[j] * step.current_a + cells.hysteresis_v[j] * step.hysteresis
-    return float(cells.voltage_v[j] - drop_v)
+    return float(cells.voltage_v[j] - drop_v - cells.model_r2_ohm[j] * step.lagged_current_a)
 
 
 @helper
@@ -207,10 +205,10 @@ def per_innovation_var(
     Each counts for the share of the correlation time that has passed since the one before, which makes a
     filter behave alike at any rate of sampling.
 
-    While the prediction is much less sure than one reading, each reading halves its variance instead.
+    While the prediction is less sure than one reading, each reading halves its variance instead.
     A wrong start is then left within a few rows, and the curve is linearised anew on the way.
     """
-    is_sure = predicted_var < UNSURE * noise_var
+    is_sure = predicted_var < noise_var
     own_var, shared_s = (noise_var, correlation_s) if is_sure else (predicted_var, 1e-9)
     return interval_s / (interval_s * (predicted_var + own_var) + shared_s * own_var)
 

@@ -5,6 +5,7 @@ Electric Vehicles", master's thesis, Chalmers, 2018. The numbers of equations ar
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from packwatch.arrays import Floats
 from packwatch.estimators.block_estimator import FILTERING, RESTING, BlockEstimator
 from packwatch.estimators.blocks import (
     NEVER_S,
@@ -32,7 +33,9 @@ from packwatch.estimators.steps import Record
 from packwatch.jit import inline, lean_kernel
 
 # How far the fast branch may be learned away from the model, as a factor.
-LEAST_SCALE, GREATEST_SCALE = 0.05, 20.0
+LEAST_SCALE, GREATEST_SCALE = 0.1, 10.0
+# The first sigma of θ, as a multiple of the one that it settles at.
+FIRST_TAU_STEPS = 50
 
 
 class Settings(NamedTuple):
@@ -54,7 +57,7 @@ class DualEkf(BlockEstimator):
         | {
             "r0_forgetting": 0.99,
             "r0_dead_zone_c_rate": 0.1,
-            "tau_step": 0.005,
+            "tau_step": 0.004,
             "rest_s": 900.0,
             "capacity_drift": 0.003,
         }
@@ -62,14 +65,14 @@ class DualEkf(BlockEstimator):
     RANGES = {  # noqa: RUF012
         "r0_forgetting": (0.5, 1.0),
         "r0_dead_zone_c_rate": (1e-4, 1e3),
-        "tau_step": (0.0, 0.2),
+        "tau_step": (0.0, 0.1),
         "rest_s": (1.0, 1e6),
         "capacity_drift": (0.0, 1.0),
     }
     BLOCK = block_type(
         (
             *("u1_v", "u2_v", "p11", "p12", "p13", "p22", "p23"),  # with `soc` and `soc_var`: x and P
-            *("rate_scale", "gain_scale", "t11", "t12", "t22"),  # θ and its covariance
+            *("rate_scale", "r1_scale", "t11", "t12", "t22"),  # θ and its covariance
             *("phi1", "phi2", "innovation", "innovation_var"),
             *PER_CELL,
         ),
@@ -81,16 +84,21 @@ class DualEkf(BlockEstimator):
         super().reset_cell(index)
         self.blocks["r0_is_shared"] = False
 
+    def _new_cell(self, guess: float | None) -> Mapping[str, float | Floats]:
+        """A guess is kept off the steep ends of the curve, whose tangent would make the EKF sure at once."""
+        margin = min(self.tuning["initial_soc_sigma"], 0.2) / 4
+        return super()._new_cell(None if guess is None else min(max(guess, margin), 1 - margin))
+
     def _circuit(self) -> Circuit:
         return reduce(self.model, branches=2)
 
     def _initial(self) -> Mapping[str, float]:
-        capacity_ah, tau_var = self.model.capacity_ah, (10 * self.tuning["tau_step"]) ** 2
+        capacity_ah, tau_var = self.model.capacity_ah, (FIRST_TAU_STEPS * self.tuning["tau_step"]) ** 2
         return {
             "p11": self._branch_var(),
             "p22": self._branch_var(),
             "rate_scale": 1.0,
-            "gain_scale": 1.0,
+            "r1_scale": 1.0,
             "t11": tau_var,
             "t22": tau_var,
             # A preset counts for one step of current at the edge of the dead zone, a fit for a hundred.
@@ -159,19 +167,19 @@ def _run(blocks: Record, batch: Batch, settings: Settings, learning: Learning) -
 def _predict(cells: Record, step: Record, settings: Settings) -> None:
     """(4.2a) and (4.2b), with A diagonal and P symmetric as in (5.1).
 
-    The fast branch is du1/dt = i / C1 − u1 / τ1. Its parameters θ are 1 / τ1 and 1 / C1, as multiples of
-    the model's, because α and β of (4.5) hold for one length of step only. φ is du1/dθ.
+    The fast branch's parameters θ are 1 / τ1 and R1, as multiples of the model's, because α and β of (4.5)
+    hold for one length of step only. φ is du1/dθ, less the part that comes of a steady current, through
+    which R1 would explain away an error of SOC.
     """
     current_a, charge_ah, soc_var = step.mean_current_a, step.charge_ah, step.soc_var
-    model_span, a2 = settings.model_rate * step.dt_s, step.slow_decay
+    model_span, a2, lagged_a = settings.model_rate * step.dt_s, step.slow_decay, step.lagged_current_a
     for j in range(cells.count):
         a1 = exp_minus(model_span * cells.rate_scale[j])
-        span = (1 - a1) / cells.rate_scale[j]
-        drive_v, u1_v = cells.model_r1_ohm[j] * current_a, cells.u1_v[j]
-        cells.phi1[j] = a1 * cells.phi1[j] - span * u1_v
-        cells.phi2[j] = a1 * cells.phi2[j] + span * drive_v
+        distance_v = cells.r1_scale[j] * cells.model_r1_ohm[j] * current_a - cells.u1_v[j]
+        cells.phi1[j] = a1 * (cells.phi1[j] + model_span * distance_v)
+        cells.phi2[j] = a1 * cells.phi2[j] + (1 - a1) * cells.model_r1_ohm[j] * (current_a - lagged_a)
 
-        cells.u1_v[j] = a1 * u1_v + span * cells.gain_scale[j] * drive_v
+        cells.u1_v[j] += (1 - a1) * distance_v
         cells.u2_v[j] = a2 * cells.u2_v[j] + (1 - a2) * cells.model_r2_ohm[j] * current_a
         count_charge(cells, j, charge_ah * cells.per_ah[j], soc_var)
         cells.p11[j] = settings.branch_var + a1 * a1 * (cells.p11[j] - settings.branch_var)
@@ -227,7 +235,7 @@ def _update_fast_branch(cells: Record, tau_var: float) -> None:
         wind = square(tau_var) / (noise_var + tau_var * (phi1 * phi1 + phi2 * phi2))
         k1, k2 = t_phi1 * per_s, t_phi2 * per_s
         cells.rate_scale[j] = clip(cells.rate_scale[j] + k1 * innovation, LEAST_SCALE, GREATEST_SCALE)
-        cells.gain_scale[j] = clip(cells.gain_scale[j] + k2 * innovation, LEAST_SCALE, GREATEST_SCALE)
+        cells.r1_scale[j] = clip(cells.r1_scale[j] + k2 * innovation, LEAST_SCALE, GREATEST_SCALE)
         cells.t11[j] += wind * phi1 * phi1 - k1 * t_phi1
         cells.t12[j] += wind * phi1 * phi2 - k1 * t_phi2
         cells.t22[j] += wind * phi2 * phi2 - k2 * t_phi2

@@ -89,14 +89,14 @@ def fill_steps(steps: Record, plant: Plant, time_s: Floats, current_a: Floats, c
                 step.rest_s = before.rest_s + step.dt_s
         else:
             _lose_count(step, before, plant, unsettled_a)
+        if is_first:  # A load that is found has been there a while: halfway is the best guess.
+            step.slow_decay, step.mean_current_a, step.unsettled_a = 0.0, step.current_a / 2, unsettled_a
         step.mean_current_a += NEGLIGIBLE
         lag_a = before.lagged_current_a - step.mean_current_a
         step.lagged_current_a = step.mean_current_a + step.slow_decay * lag_a
         if math.isinf(plant.hysteresis_rate):
             step.hysteresis = before.hysteresis if is_rest else math.copysign(1.0, step.current_a)
             step.hysteresis_doubt = step.hysteresis == 0
-        if is_first:
-            step.unsettled_a = unsettled_a
 
 
 @inline
