@@ -11,6 +11,7 @@ from packwatch.cli.check import check
 from packwatch.errors import InputError
 from tests.onboarding.test_init import saved
 from tests.signals.bus import CELL_ID, LEAF_REPLY, SIGNALS, cell_frame, dbc_text, drive, frame, reply_frames
+from tests.storage.conftest import postgresql_server  # noqa: F401 (a fixture)
 from tests.support import free_port
 
 
@@ -87,6 +88,11 @@ def test_a_database_that_does_not_answer_keeps_its_password(checked):
         drive(10), storage={"dsn": f"postgresql://me:hunter2@127.0.0.1:{free_port()}/db"}
     )
     assert problem.startswith("database") and "hunter2" not in report
+
+
+def test_a_database_that_answers(checked, postgresql_server):  # noqa: F811 (the fixture)
+    report, problems = checked(drive(10), storage={"dsn": postgresql_server})
+    assert "answers: PostgreSQL 1" in report and not problems
 
 
 def test_with_no_source_it_asks_for_one(checked):

@@ -87,6 +87,11 @@ def test_cells_are_found_among_look_alikes(tmp_path, text, expected):
     )
 
 
+def test_names_that_skip_numbers_are_pointed_out(tmp_path, capsys):
+    assert initialised(tmp_path, dbc_of(A=volts(CELLS[:5] + CELLS[6:])))[0].cells == 11
+    assert "skip numbers" in capsys.readouterr().out
+
+
 def test_modules_whose_signals_have_the_same_names(tmp_path):
     (pack,) = initialised(tmp_path, dbc_of(**{f"Module{k}": volts(CELLS[:4]) for k in (3, 1, 2)}))
     assert (pack.cells, pack.signals.cell_voltage) == (12, ("Module{n}.Cell_{n}",))

@@ -159,6 +159,8 @@ def test_limits_on_size(tmp_path, monkeypatch):
         file.truncate(dbc_module.MAX_DBC_BYTES + 1)
     with pytest.raises(InputError, match="larger than 32 MiB"):
         dbc_module.load_dbc(tmp_path / "huge.dbc")
+    with pytest.raises(InputError, match="over 1,000,000 lines"):
+        parse_dbc("\n" * 2_000_000, Path("a.dbc"))
     monkeypatch.setattr(dbc_module, "MAX_SIGNALS", 10)
     with pytest.raises(InputError, match="over 10 signals"):
         parse_dbc(dbc_text(12), Path("a.dbc"))

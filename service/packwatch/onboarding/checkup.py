@@ -192,7 +192,8 @@ def _pack_voltage(survey: Survey) -> Iterator[Line]:
         remedy = "Close the contactors, or check signals.pack_voltage."
         yield Line("note", "sum", "no valid pack voltage arrived", remedy)
     elif math.isfinite(excess_v := survey.pack_minus_sum_v):
-        text = f"the cells add up to {abs(excess_v):.2f} V {'under' if excess_v > 0 else 'over'} the pack voltage"
+        side = "under" if excess_v > 0 else "over"
+        text = f"the cells add up to {abs(excess_v):.2f} V {side} the pack voltage"
         if abs(excess_v) <= survey.typical_v * survey.slack_cells:
             yield Line("ok", "sum", text)
         else:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from packwatch.jit import inline, kernel
+from packwatch.jit import inline, lean_kernel
 from packwatch.signals.table import CURRENT, Records
 
 READING = np.dtype(
@@ -47,7 +47,7 @@ def reach_s(reading: Any) -> float:
     return float(max(_SHORTEST_REACH_S, 2.5 * reading.interval_s))
 
 
-@kernel
+@lean_kernel
 def record_currents(samples: Records, start: int, stop: int, history: Records, count: int) -> int:
     """Add the currents among the samples to the first `count` of the history; returns the new count."""
     for index in range(start, stop):

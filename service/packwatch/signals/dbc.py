@@ -23,7 +23,7 @@ from packwatch.signals.layout import (
 from packwatch.text import read_text
 
 MAX_DBC_BYTES = 32 << 20
-MAX_SIGNALS = 200_000
+MAX_SIGNALS, MAX_LINES = 200_000, 1_000_000
 _MAX_LINE = 20_000
 _MAX_NESTING, _MAX_SELECTIONS = 8, 256
 
@@ -158,6 +158,8 @@ def load_dbc(path: Path) -> Dbc:
 
 
 def parse_dbc(text: str, path: Path) -> Dbc:
+    if text.count("\n") > MAX_LINES:
+        raise InputError(f"{path} has over {MAX_LINES:,} lines. Cut it to the battery's messages.")
     messages: dict[int, DbcMessage] = {}
     signals: list[DbcSignal] = []
     message = None
@@ -190,9 +192,8 @@ def parse_dbc(text: str, path: Path) -> Dbc:
 
 def _statements(text: str) -> Iterator[tuple[int, str]]:
     """Numbered lines, less those inside a comment of several lines, which may quote a definition."""
-    lines = re.split(r"\r\n|\n|\r", text)
     in_comment = False
-    for number, whole in enumerate(lines, 1):
+    for number, whole in enumerate(text.split("\n"), 1):
         line = whole.strip()
         odd_quotes = (line.count('"') - line.count('\\"')) % 2 == 1
         if line.startswith(("CM_ ", "BA_ ", "BA_DEF_", "VAL_ ", "SIG_VALTYPE_ ", "SG_MUL_VAL_ ")):

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from packwatch.arrays import Bools, Bytes, Floats, Ints
-from packwatch.jit import inline, kernel
+from packwatch.jit import inline, lean_kernel
 from packwatch.signals.layout import EXTENDED_BIT, MAX_STANDARD_ID
 from packwatch.signals.table import CURRENT, EMPTY, FLAG, FLOAT, HASH_FACTOR, SIGNED, TICK, Records, Table
 from packwatch.sources.frames import ERROR, EXTENDED, REMOTE
@@ -31,7 +31,7 @@ u64 = np.uint64
 i64: Any = np.int64
 
 
-@kernel
+@lean_kernel
 def decode_frames(
     table: Table,
     time_s: Floats,

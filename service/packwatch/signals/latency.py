@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from packwatch.jit import inline, kernel
+from packwatch.jit import helper, inline
 from packwatch.signals.current import current_at, last_before
 from packwatch.signals.table import Records
 
@@ -51,7 +51,7 @@ def misfit(learner: np.void) -> float:
     return float(1 - weights @ products[:-1, -1] / products[-1, -1])
 
 
-@kernel
+@helper
 def observe(
     learner: Any, probe: Any, history: Records, arrived: int, time_s: float, voltage_v: float
 ) -> float:
@@ -93,7 +93,7 @@ def _choose(learner: Any) -> None:
             learner.chosen, least = k, left
 
 
-@inline
+@helper
 def _unexplained(products: Any, k: int) -> float:
     """The residual sum of squares, by a Cholesky factorisation of the normal equations."""
     p, ridge = products[k], 1e-9 * products[k, 0, 0]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from packwatch.arrays import Bools, Floats, Ints
-from packwatch.jit import inline, kernel
+from packwatch.jit import helper, inline, lean_kernel
 from packwatch.signals.current import charge_at, current_at, last_before, nearest
 from packwatch.signals.latency import PROBE_EVERY_S, observe
 from packwatch.signals.table import CURRENT, TICK, Records
@@ -75,7 +75,7 @@ def new_state(has_current: bool, is_snapshot: bool, tolerance_a: float, latency_
     return state
 
 
-@kernel
+@lean_kernel
 def build_rows(
     states: Records,
     samples: Records,
@@ -97,7 +97,7 @@ def build_rows(
     row. `values` has a place for each slot: the open row's cells, and then the values that are held.
     """
     state, cells, flags = states[0], len(probe_of_cell), rows.balancing.shape[1]
-    made: Any = np.int64(0)  # A plain 0 would have numba compile `close_row` once more, for that constant.
+    made: Any = np.int64(0)  # A plain 0 would have numba compile `_close` once more, for that constant.
     paired_s, reading, current_a = np.nan, history[0], np.nan
     for index in range(start, stop):
         if made + 3 > len(rows.time_s):
@@ -114,7 +114,7 @@ def build_rows(
             and not is_cell
             and (_has_lapsed(state, sample.time_s) or _unmasks(sample, values, flags))
         ):
-            made = close_row(state, values, value_times_s, rows, made)
+            made = _close(state, values, value_times_s, rows, made)
         is_news = not (is_tick or flags <= sample.slot < 2 * flags)
         is_due = is_news and not state.filled and time_s >= state.closed_s + _EMPTY_ROW_EVERY_S
         if (is_cell or is_due) and time_s != paired_s:
@@ -126,7 +126,7 @@ def build_rows(
 
         if is_cell:
             if state.filled and not (np.isnan(values[slot]) and _fits(state, time_s, current_a)):
-                made = close_row(state, values, value_times_s, rows, made)
+                made = _close(state, values, value_times_s, rows, made)
             if not state.filled:
                 _open(state, reading, time_s, current_a)
             if time_s > state.time_s:
@@ -136,7 +136,7 @@ def build_rows(
             if state.is_snapshot:
                 _follow_pass(state, sample.slot, sent_s, sample.time_s)
             if state.filled == cells:
-                made = close_row(state, values, value_times_s, rows, made)
+                made = _close(state, values, value_times_s, rows, made)
             probe = probe_of_cell[slot]
             if probe >= 0 and sent_s >= probes[probe].time_s + PROBE_EVERY_S:
                 state.latency_s = observe(
@@ -150,17 +150,17 @@ def build_rows(
                 values[slot], value_times_s[slot] = sample.value, sent_s
             if is_due:
                 _open(state, reading, time_s, current_a)
-                made = close_row(state, values, value_times_s, rows, made)
+                made = _close(state, values, value_times_s, rows, made)
 
     if now_s == np.inf:
         if made + 2 > len(rows.time_s):
             return stop, made
         if state.filled:
-            made = close_row(state, values, value_times_s, rows, made)
+            made = _close(state, values, value_times_s, rows, made)
         if state.heard_s > state.closed_s:
             newest = history[currents - 1]
             _open(state, newest, state.heard_s, current_at(newest, state.heard_s))
-            made = close_row(state, values, value_times_s, rows, made)
+            made = _close(state, values, value_times_s, rows, made)
     return stop, made
 
 
@@ -232,8 +232,8 @@ def _follow_pass(state: Any, cell: int, pass_s: float, sent_s: float) -> None:
     state.pass_s, state.pass_cell, state.pass_heard_s = pass_s, cell, sent_s
 
 
-@kernel
-def close_row(state: Any, values: Floats, value_times_s: Floats, rows: Rows, row: int) -> int:
+@helper
+def _close(state: Any, values: Floats, value_times_s: Floats, rows: Rows, row: int) -> int:
     """Write the open row, which may have no cells, and return the number of the next."""
     if state.time_s >= state.closed_s:
         if state.closed_s == -np.inf:
