@@ -60,6 +60,7 @@ class PackSettings(Section):
     @field_validator("estimator")
     @classmethod
     def _known_estimator(cls, name: str) -> str:
+        name = name.strip().lower()
         if name not in estimators.ESTIMATORS:
             raise ValueError(f"there is no estimator {name!r}. {suggest(name, estimators.ESTIMATORS)}")
         return name

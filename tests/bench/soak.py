@@ -39,7 +39,8 @@ def main():
                             day += 1
                             process = psutil.Process(demo.pid)
                             print(
-                                f"day {day:2}: {process.memory_info().rss / 1e6:.1f} MB, {process.num_fds()} files, "
+                                f"day {day:2}: {process.memory_info().rss / 1e6:.1f} MB, "
+                                f"{process.num_fds()} files, "
                                 f"{process.num_threads()} threads, {len(state['alerts'])} alerts open",
                                 flush=True,
                             )

@@ -1,7 +1,7 @@
 """A pack's learned state on disk.
 
-The file is the 8 bytes `PWCHECK\\n`, the format's version as 4 bytes (little endian), the SHA-256 of the
-rest, and then a NumPy `.npz` archive. That holds `about`, which is JSON, and the arrays as `stage/name`.
+The file is the 8 bytes `PWCHECK\\n`, the SHA-256 of the rest, the format's version as 4 bytes (little
+endian), and then a NumPy `.npz` archive. That holds `about`, which is JSON, and the arrays as `stage/name`.
 """
 
 import hashlib
@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 VERSION = 1
 _MAGIC = b"PWCHECK\n"
-_DIGEST_AT, _ARCHIVE_AT = len(_MAGIC) + 4, len(_MAGIC) + 4 + 32
+_VERSION_AT, _ARCHIVE_AT = len(_MAGIC) + 32, len(_MAGIC) + 32 + 4
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -38,9 +38,9 @@ class Checkpoint:
         about = orjson.dumps({"setup": self.setup, "time_s": self.time_s, "alerts": self.alerts})
         arrays = {f"{stage}/{name}": a for stage, saved in self.stages.items() for name, a in saved.items()}
         archive = io.BytesIO()
-        np.savez(archive, allow_pickle=False, about=np.frombuffer(about, np.uint8), **arrays)
-        digest = hashlib.sha256(archive.getbuffer()).digest()
-        return _MAGIC + VERSION.to_bytes(4, "little") + digest + archive.getvalue()
+        np.savez_compressed(archive, allow_pickle=False, about=np.frombuffer(about, np.uint8), **arrays)
+        signed = VERSION.to_bytes(4, "little") + archive.getvalue()
+        return _MAGIC + hashlib.sha256(signed).digest() + signed
 
 
 class CheckpointFile:
@@ -76,16 +76,15 @@ def _decode(path: Path) -> Checkpoint | None:
         raise InputError(
             f"{path}: cannot be read ({error.strerror}). Correct its owner or remove it."
         ) from None
-    archive = content[_ARCHIVE_AT:]
-    if not content.startswith(_MAGIC) or hashlib.sha256(archive).digest() != content[_DIGEST_AT:_ARCHIVE_AT]:
+    if content[:_VERSION_AT] != _MAGIC + hashlib.sha256(content[_VERSION_AT:]).digest():
         return None
-    if (version := int.from_bytes(content[len(_MAGIC) : _DIGEST_AT], "little")) > VERSION:
+    if (version := int.from_bytes(content[_VERSION_AT:_ARCHIVE_AT], "little")) > VERSION:
         raise InputError(
             f"{path} has format {version}, from a newer packwatch; this one reads up to {VERSION}. "
             "Upgrade, or move the file away to start afresh."
         )
     stages: dict[str, Saved] = {}
-    with np.load(io.BytesIO(archive), allow_pickle=False) as arrays:
+    with np.load(io.BytesIO(content[_ARCHIVE_AT:]), allow_pickle=False) as arrays:
         for key in arrays:
             stage, found, name = key.partition("/")
             if found:
