@@ -4,12 +4,13 @@ import typer
 from typer.testing import CliRunner
 
 from packwatch import InputError, load_model
+from packwatch.cell.fitting import make_presets
 from packwatch.cell.fitting.points import read_points
 from packwatch.cell.loading import presets
 from packwatch.cli.fit import fit
 from packwatch.cli.models import models
 from tests.cell.cells import drive_steps, hppc_steps, rms_v, run, save, slow_steps
-from tests.support import packwatch
+from tests.support import SHARED, needs_shared, packwatch
 
 POINTS = [(0, 3.0), (25, 3.55), (50, 3.7), (75, 3.9), (100, 4.2)]
 
@@ -90,7 +91,7 @@ def test_rested_points_are_read_as_people_type_them(tmp_path, text):
     assert np.column_stack([100 * points.soc, points.voltage_v]) == pytest.approx(np.array(POINTS))
 
 
-@pytest.mark.parametrize("row", ["0.5,n/a", "0,5,3,7"])
+@pytest.mark.parametrize("row", ["0.5,n/a", "0,5,3,7", "#N/A,3.7"])
 def test_a_bad_rested_point_is_named_by_its_line(tmp_path, row):
     (tmp_path / "points.csv").write_text(f"soc,ocv_v\n0,3.0\n{row}\n")
     with pytest.raises(InputError, match=r"points\.csv, line 3"):
@@ -106,3 +107,14 @@ def test_a_printed_preset_is_a_model_file(tmp_path):
     assert load_model(tmp_path / "mine.toml").ocv_v == pytest.approx(load_model("lfp").ocv_v)
     with pytest.raises(InputError, match="Did you mean 'lfp'"):
         invoke(models, "lfpo")
+
+
+@needs_shared
+def test_the_generic_presets_are_what_their_recipes_give(tmp_path):
+    make_presets.main(SHARED / "cells", tmp_path)
+    generic = [name for name in presets() if load_model(name).generic]
+    assert sorted(path.stem for path in tmp_path.iterdir()) == generic
+    for name in generic:
+        made, shipped = load_model(tmp_path / f"{name}.toml"), load_model(name)
+        assert made.ocv_v[20:] == pytest.approx(shipped.ocv_v[20:], rel=1e-3)
+        assert made.resistance_at(0.5).sum() == pytest.approx(shipped.resistance_at(0.5).sum(), rel=0.05)

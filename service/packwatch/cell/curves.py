@@ -3,15 +3,15 @@
 from collections.abc import Callable
 
 import numpy as np
-from numpy.polynomial import chebyshev, polynomial
+from numpy.polynomial import chebyshev
 
 from packwatch.arrays import Floats, Ints
 from packwatch.cell.model import SOC_GRID
 from packwatch.cell.zero_state import five_terms
 
 FORMULAS: dict[str, Callable[[Floats, int], Floats]] = {
-    "polynomial": lambda soc, count: polynomial.polyvander(soc, count - 1),
-    "chebyshev": lambda soc, count: chebyshev.chebvander(2 * soc - 1, count - 1),
+    "polynomial": lambda soc, count: np.vander(soc, count, increasing=True).astype(float),
+    "chebyshev": lambda soc, count: chebyshev.chebvander(2 * soc - 1, count - 1).astype(float),
     "five_term": lambda soc, count: five_terms(soc),
 }
 """Each formula's terms at the given SOCs, as (SOCs, count): a curve is those times its coefficients."""

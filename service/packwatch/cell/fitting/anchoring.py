@@ -84,7 +84,7 @@ def full_charges(test: LabTest, curve: Branch, capacity_ah: float) -> Ints:
     long = test.time_s[last] - test.time_s[first] > 600
     tapered = test.current_a[last] < capacity_ah / 15
     at_top = test.voltage_v[last] > curve.at(np.zeros(1))[0]
-    return last[long & tapered & at_top]
+    return np.asarray(last[long & tapered & at_top])
 
 
 def charge_efficiency(tests: Sequence[LabTest], curve: Branch, capacity_ah: float) -> float | None:

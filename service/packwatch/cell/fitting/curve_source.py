@@ -33,7 +33,8 @@ def loop_from_load(
     dynamic: Sequence[LabTest], starts: list[float | None], capacity_ah: float | None
 ) -> slow.MajorLoop:
     """The rested points of a dynamic test, or else its voltage with the load taken off."""
-    rested, rough = [], []
+    rested: list[slow.Branch] = []
+    rough: list[slow.Branch] = []
     for test, start in zip(dynamic, starts, strict=True):
         points = [branch for branch in slow.find_branches(test) if branch.sign < 0 and branch.current_a == 0]
         branch = (

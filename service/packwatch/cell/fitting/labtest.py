@@ -49,7 +49,7 @@ class LabTest:
     def rest_ends(self) -> Ints:
         """The last row of each long rest."""
         first, last = runs(self.resting).T
-        return last[self.time_s[last] - self.time_s[np.maximum(first - 1, 0)] >= LONG_REST_S]
+        return np.asarray(last[self.time_s[last] - self.time_s[np.maximum(first - 1, 0)] >= LONG_REST_S])
 
     @cached_property
     def typical_c(self) -> float:
@@ -74,7 +74,7 @@ def gentle(tests: list[LabTest], capacity_ah: float) -> bool:
 def runs(chosen: Bools) -> Ints:
     """The first and the last row of each stretch of chosen rows, as (stretches, 2)."""
     edges = np.flatnonzero(np.diff(chosen, prepend=False, append=False))
-    return edges.reshape(-1, 2) - np.array([0, 1])
+    return np.asarray(edges.reshape(-1, 2) - np.array([0, 1]))
 
 
 def lab_test(name: str, table: Table, temperature_c: float | None = None) -> LabTest:

@@ -48,7 +48,7 @@ def read_points(path: Path) -> RestedPoints | None:
 
 
 def _has_data(line: str) -> bool:
-    return bool(line.strip('\xa0 \t,;"')) and not line.lstrip().startswith("#")
+    return bool(line.strip('\xa0 \t,;"')) and not line.lstrip().startswith("# ")
 
 
 def _fields(line: str, delimiter: str) -> list[str]:

@@ -57,12 +57,12 @@ class Rows:
 
 def place_among(knots: Floats, soc: Floats) -> Floats:
     """The fractional index of each SOC."""
-    return np.interp(soc, knots, np.arange(len(knots), dtype=float))
+    return np.asarray(np.interp(soc, knots, np.arange(len(knots), dtype=float)))
 
 
 def shares(knots: Floats, soc: Floats) -> Floats:
     """The weight of each knot in a linear interpolation: (SOCs, knots)."""
-    return np.maximum(1 - np.abs(place_among(knots, soc)[:, None] - np.arange(len(knots))), 0.0)
+    return np.asarray(np.maximum(1 - np.abs(place_among(knots, soc)[:, None] - np.arange(len(knots))), 0.0))
 
 
 def columns(resistances: list[Floats], soc: Floats, signed_gap_v: Floats) -> Floats:

@@ -31,7 +31,7 @@ class Branch:
         return float(self.depth_ah[-1] - self.depth_ah[0])
 
     def even_depths(self, count: int) -> Floats:
-        return self.depth_ah[0] + self.span_ah * np.linspace(0.0, 1.0, count)
+        return np.asarray(self.depth_ah[0] + self.span_ah * np.linspace(0.0, 1.0, count))
 
     def at(self, depth_ah: Floats) -> Floats:
         """Beyond its ends the curve goes on at its mean slope, for a knee's slope would not last."""
