@@ -4,7 +4,7 @@
 
 Each site is a real store with its own data folder and connection, all in this process. With no dsn the
 sites share the embedded server. `--alone` measures what one daemon writes to its own disk instead.
-The server's CPU time and disk writes can be told only if it is on this computer.
+The server's CPU time can be told only if it is on this computer.
 """
 
 import argparse
@@ -19,12 +19,14 @@ import numpy as np
 import psutil
 
 from packwatch.snapshot import Intake, snapshot
+from packwatch.storage.location import opened
 from packwatch.storage.reader import open_reader
 from tests.bench.history import DAY_S, scratch_server, watched_pack
 from tests.storage import servers
 from tests.storage.made import running
 
 WAL = "SELECT pg_current_wal_lsn() - '0/0'"
+WRITTEN = "SELECT sum(write_bytes) FROM pg_stat_io WHERE context <> 'init'"
 
 
 def recording(cells, seconds):
@@ -104,27 +106,22 @@ async def fleet(packs, cells, sites, seconds):
 
 
 async def alone(cells, seconds, write_every_s):
-    """Counts what the kernel sends to the disk, so the temporary folder must be on one."""
-
-    def written():
-        """By this process and the children that have ended, less what was deleted before it was written."""
-        counts = dict(line.split(": ") for line in Path("/proc/self/io").read_text().splitlines())
-        return int(counts["write_bytes"]) - int(counts["cancelled_write_bytes"])
-
-    recorded, costs = recording(cells, seconds), []
+    """By PostgreSQL's own count of the log and table pages that it writes."""
+    recorded, totals = recording(cells, seconds), []
     with tempfile.TemporaryDirectory() as folder:
         for part in (
             recorded[:1],
             recorded[:1],
             recorded,
-        ):  # to make the cluster, and to cost a start and stop
-            before = written()
+        ):  # to make the schema, and to cost a start and stop
             async with running(Path(folder), packs={"rig": cells}, write_every_s=write_every_s) as store:
                 await store.drain()
                 await play(part, {"rig": store})
-            costs.append(written() - before)
+            async with opened(Path(folder)) as database, database.transaction(read_only=True) as sql:
+                totals.append(float(await sql.value(WRITTEN)))
+    baseline, whole = np.diff(totals)
     print(f"{cells} cells on the embedded PostgreSQL, written every {write_every_s:g} s, for {seconds} s")
-    print(f"written to disk: {(costs[2] - costs[1]) / (seconds - 1) * DAY_S / 1e9:.2f} GB a day")
+    print(f"written to disk: {(whole - baseline) / (seconds - 1) * DAY_S / 1e9:.2f} GB a day")
 
 
 def main():

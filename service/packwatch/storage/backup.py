@@ -94,11 +94,10 @@ async def restore(database: Database, header: dict[str, Any], lines: Iterable[by
 
 
 async def _add_pack(sql: Transaction, pack: dict[str, Any], shared: bool) -> int:
-    pack_id: int
     pack_id, site, host = await sql.row(_ADD_PACK, pack["name"], pack["cells"], pack["site"], pack["host"])
     if shared and site not in (None, pack["site"]):
         raise clash(pack["name"], host)
-    return pack_id
+    return int(pack_id)
 
 
 async def _roll_up(database: Database, pack_ids: list[int]) -> None:

@@ -90,7 +90,7 @@ class Transaction:
         await self._wait(self._connection.execute(sql, *values))
 
     async def rows(self, sql: str, *values: object) -> list[Row]:
-        return await self._wait(self._connection.fetch(sql, *values))
+        return list(await self._wait(self._connection.fetch(sql, *values)))
 
     async def row(self, sql: str, *values: object) -> Row:
         """The first row, or None."""
@@ -101,7 +101,7 @@ class Transaction:
 
     async def for_each(self, sql: str, values: Iterable[Sequence[object]]) -> list[Row]:
         """Run one statement for many sets of values, in one round trip."""
-        return await self._wait(self._connection.fetchmany(sql, values))
+        return list(await self._wait(self._connection.fetchmany(sql, values)))
 
     async def _wait(self, work: Awaitable[T]) -> T:
         return await self._database.guarded(work, self._patience_s)
@@ -114,7 +114,8 @@ def _begin(patience_s: float, read_only: bool) -> str:
     if read_only:
         return (
             f"BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; {common}; "
-            "SET LOCAL plan_cache_mode = force_custom_plan; SET LOCAL extra_float_digits = 1"
+            "SET LOCAL plan_cache_mode = force_custom_plan; SET LOCAL max_parallel_workers_per_gather = 0; "
+            "SET LOCAL extra_float_digits = 1"
         )
     return (
         f"BEGIN ISOLATION LEVEL READ COMMITTED; {common}; "

@@ -172,7 +172,7 @@ async def _read(
         FROM ({" UNION ALL ".join(_sources(plan.source, names, cell))}) AS source GROUP BY 1 ORDER BY 1
     """
     rows = await sql.rows(query, plan.pack_id, plan.first, plan.last, plan.bucket, plan.origin)
-    return {row[0]: row[1:] for row in rows}
+    return {row[0]: row[1:] for row in map(tuple, rows)}
 
 
 def _sources(source: timedelta, names: tuple[str, ...], cell: int | None) -> list[str]:
@@ -205,7 +205,7 @@ def _sources(source: timedelta, names: tuple[str, ...], cell: int | None) -> lis
         WHERE sample.pack_id = $1 AND sample.time BETWEEN $2 AND $3
     """
     if source == SECOND:
-        return [samples]
+        return [f"{samples} OFFSET 0"]  # or whole arrays are carried through the sort
     minutes, newest = closed(f"{kind}_minutes", _OPEN_MINUTES), within(_OPEN_MINUTES, "minute", samples)
     if source == MINUTE:
         return [minutes, newest]

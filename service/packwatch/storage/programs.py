@@ -87,7 +87,7 @@ class Programs:
 
     def _runnable(self) -> bool:
         assert self._user is not None
-        command = [self._root / _INSTALL / "bin" / "postgres", "--version"]
+        command = (self._root / _INSTALL / "bin" / "postgres", "--version")
         try:
             subprocess.run(
                 command, capture_output=True, user=self._user.pw_uid, group=self._user.pw_gid, extra_groups=[]

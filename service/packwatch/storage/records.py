@@ -115,6 +115,6 @@ def _median(values: NDArray[Any]) -> NDArray[Any]:
 def _listed(values: NDArray[Any], dtype: type = np.float32) -> list[Any]:
     """Nested lists, with None for NaN."""
     unknown = np.isnan(values)
-    numbers = np.where(unknown, 0, values).astype(dtype)
+    numbers: NDArray[Any] = np.where(unknown, 0, values).astype(dtype)
     listed: list[Any] = (np.where(unknown, np.array(None), numbers) if unknown.any() else numbers).tolist()
     return listed

@@ -56,13 +56,9 @@ class StorageHealth:
 class Store:
     def __init__(self, settings: StorageSettings, data_dir: Path, packs: Mapping[str, int]) -> None:
         self._settings, self._data_dir, self._packs = settings, data_dir, dict(packs)
-        if settings.dsn is None:
-            self._server = embedded_server(data_dir)
-            self._database, reading = self._server.database(), self._server.database(CONNECTIONS)
-        else:
-            self._server, dsn = None, settings.dsn.get_secret_value()
-            self._database, reading = Database(dsn), Database(dsn, connections=CONNECTIONS)
-        self.reader = Reader(reading, ready=self._ready_to_read)
+        self._server = None if settings.dsn else embedded_server(data_dir)
+        self._database = self._database_with(1)
+        self.reader = Reader(self._database_with(CONNECTIONS), ready=self._ready_to_read)
         self._samples = Spool(data_dir / "spool" / "samples", round(settings.spool_limit_mb * 1e6))
         self._alerts = Spool(data_dir / "spool" / "alerts", _ALERT_SPOOL_BYTES)
         self._encoders = {name: Encoder(name) for name in packs}
@@ -186,6 +182,12 @@ class Store:
                 await self._server.close()
         if waiting := self._samples.waiting:
             log.warning("%d samples wait in %s for the next run", waiting, self._samples.folder)
+
+    def _database_with(self, connections: int) -> Database:
+        if self._server:
+            return self._server.database(connections)
+        assert self._settings.dsn is not None
+        return Database(self._settings.dsn.get_secret_value(), connections=connections)
 
     def _open_folder(self) -> None:
         try:
