@@ -106,6 +106,12 @@ def predict(pack: Record, step: Record, curve: Record, cells: Record, gains: Rec
     if pack.windows == 0:
         shared.slope_v = slope_v
     drop_leeway_v = 0.25 * abs(usual.drop_v) + math.sqrt(pack.noise)
+    # At a knee, even cells close to the string are on slopes of their own.
+    bend_v = abs(
+        slope_at(curve, pack.soc + _ORDINARY_SOC, _TANGENT_SOC)
+        - slope_at(curve, pack.soc - _ORDINARY_SOC, _TANGENT_SOC)
+    )
+    straight = bend_v < slope_v + curve.mean_slope_v
     live = 0
     for index in range(len(cells)):
         cell, own, line = cells[index], gains[index], lines[index]
@@ -113,6 +119,7 @@ def predict(pack: Record, step: Record, curve: Record, cells: Record, gains: Rec
         soc = before + x[SOC]
         kalman.predict_cell(x, step, _rest_deviation(cell, curve, before, typical_v) - cell.rest_v)
         ordinary = (abs(x[SOC]) < _ORDINARY_SOC) & (abs(x[R0]) < _ORDINARY_RESISTANCE) & (cell.bled_s == 0)
+        ordinary &= straight
         ordinary &= abs(line.count - usual.count) < 0.25 * usual.count
         ordinary &= abs(line.drop_v - usual.drop_v) < drop_leeway_v
         ordinary &= abs(line.excitation - usual.excitation) < 0.25 * usual.excitation + pack.noise
@@ -136,15 +143,19 @@ def predict(pack: Record, step: Record, curve: Record, cells: Record, gains: Rec
 
 
 @inline
-def _slope_noise(pack: Record, line: Record, soc: float, resistance: float) -> float:
-    """A resistance varies with the size and speed of the steps, and the level is not quite steady.
+def _climbing(pack: Record, soc: float) -> float:
+    """Near empty, resistance climbs so steeply that an emptier cell may have this share more."""
+    nearness = max(1 - (pack.soc + min(soc, 0.0)) / _CLIMBING_SOC, 0.0)
+    share: float = nearness * (1 + 10 * abs(soc))
+    return share
 
-    Near empty it also climbs so steeply that the emptiest cell would pass for a resistive one.
-    """
+
+@inline
+def _slope_noise(pack: Record, line: Record, soc: float, resistance: float) -> float:
+    """A resistance varies with the size and speed of the steps, and the level is not quite steady."""
     unsteady = line.count * ((0.1 * resistance * pack.recent_load_v) ** 2 + 0.1 * pack.shown)
-    climbing = max(_CLIMBING_SOC - pack.soc - soc, 0.0) / _CLIMBING_SOC
     noise: float = (pack.noise + pack.scan_error + unsteady) / line.excitation
-    noise += (0.2 * resistance) ** 2 + climbing**2
+    noise += (0.2 * resistance) ** 2 + _climbing(pack, soc) ** 2
     return noise
 
 
@@ -208,7 +219,9 @@ def _level_noise(
     middle = pack.soc + soc / 2
     shown = pack.shown + (unexplained_v / 2) ** 2
     curve_doubt = max(slope_doubt(curve, middle, reach / 2, pack.blur, 0.0) * reach**2, shown)
-    lag_v = pack.recent_load_v * (0.015 + 0.2 * abs(polarisation) + 0.3 * abs(soc))
+    lag_v = pack.recent_load_v * (
+        0.015 + 0.2 * abs(polarisation) + 0.3 * abs(soc) + 0.2 * _climbing(pack, soc)
+    )
     lag_doubt = lag_v**2 + misfit_v**2 + (1.5e-4 * step.cell_scale) ** 2
     kalman.renew_errors(gain, curve_doubt + (0.05 * pack.hysteresis_v) ** 2, lag_doubt)
     moving = max(slope_doubt(curve, middle, reach / 2, pack.blur, pack.lead) * reach**2, shown)
@@ -302,9 +315,11 @@ def _correct_apart(
         kalman.expect_level(gain, slope_v, line.drop_v, line.polarisation_v, noise)
     kalman.correct_cell(x, gain, innovation_v)
     kalman.correct_gain(gain)
+    # A new tangent is no new evidence, so where the old one leaves the curve is the curve's error.
+    gain.slope_v, along_v = slope_v, look_up(curve.voltage_v, soc) + slope_v * (pack.soc + x[SOC] - soc)
     x[SOC] = min(max(x[SOC], -_BEYOND_SOC - pack.soc), 1 + _BEYOND_SOC - pack.soc)
     x[SWING] = max(x[SWING], -0.8)
-    gain.slope_v = slope_at(curve, pack.soc + x[SOC], _TANGENT_SOC)
+    x[CURVE_ERROR] += along_v - look_up(curve.voltage_v, pack.soc + x[SOC])
     return surprise
 
 

@@ -118,10 +118,11 @@ def robust_centre(values: Floats, weights: Floats) -> float:
     if total == 0:
         return 0.0
     centre /= total
+    reach = 1e30
     for _ in range(4):
-        reach = pull = 0.0
+        limit, reach, pull = 3 * reach, 0.0, 0.0
         for cell in range(len(values)):
-            reach += weights[cell] * abs(values[cell] - centre)
+            reach += weights[cell] * min(abs(values[cell] - centre), limit)
         reach /= total
         for cell in range(len(values)):
             pull += weights[cell] * min(max(values[cell] - centre, -reach), reach)

@@ -110,8 +110,7 @@ def resistance_trait(
         allowed_k = np.where(warmer_k == warmer_k, _MAPPED_K + np.abs(warmer_k) / 2, _UNMAPPED_K)
         allowed = allowed_k * max(model.activation_k[0], _LEAST_ACTIVATION_K) / (REFERENCE_C + 273.15) ** 2
         # A cell that has lost electrode area has gained resistance in proportion, and that is one fault.
-        shrunken = np.nan_to_num(deviations.swing - median(deviations.swing))
-        log_ratio = trait.effect - np.log1p(np.maximum(shrunken, 0))
+        log_ratio = trait.effect - np.fmax(_log_swing(deviations, included).effect, 0)
         trait = against_pack(
             log_ratio - np.clip(_along_string(log_ratio), -allowed, allowed), sigma, included
         )
@@ -134,11 +133,16 @@ def _along_string(values: Floats) -> Floats:
 
 def capacity_trait(deviations: Deviations, soc: float, included: Bools) -> Trait:
     """Capacity under the typical cell's, as a share of it."""
-    trait = against_pack(deviations.swing, deviations.swing_sigma, included)
-    ratio = np.maximum(1 + trait.effect, 0.1)
+    trait = _log_swing(deviations, included)
+    kept = np.exp(-trait.effect)
     unexplained = _least_offset(deviations.soc - median(deviations.soc), _sure_swing(deviations), soc)
     doubt = _without_fault(trait.sigma, unexplained, _USUAL_TRAVEL * trait.effect)
-    return Trait(1 - 1 / ratio, trait.sigma / ratio, trait.scatter, doubt / ratio)
+    return Trait(1 - kept, trait.sigma * kept, trait.scatter, doubt)
+
+
+def _log_swing(deviations: Deviations, included: Bools) -> Trait:
+    ratio = np.maximum(1 + deviations.swing, 0.1)
+    return against_pack(np.log(ratio), deviations.swing_sigma / np.maximum(ratio, 1), included)
 
 
 def leak_trait(deviations: Deviations, included: Bools) -> Trait:
