@@ -16,32 +16,39 @@ from packwatch.arrays import Floats, Saved
 from packwatch.cell.model import BRANCHES, REFERENCE_C, CellModel
 from packwatch.errors import InputError
 from packwatch.estimators import string_state as at
+from packwatch.estimators.string_doubts import FITTED, GENERIC
 from packwatch.estimators.string_hypothesis import (
-    BLIND_C,
+    IDLE_WINDOWS,
+    RECALL_S,
     advance,
     correct,
     counted,
-    knot_at,
     look_up,
     loosen,
     recall,
 )
-from packwatch.estimators.string_mixture import regroup, scatter
-from packwatch.estimators.string_state import STATES, TERMS, Record
-from packwatch.jit import inline, kernel
+from packwatch.estimators.string_mixture import blend, regroup, scatter
+from packwatch.estimators.string_state import TERMS, Record
+from packwatch.jit import helper, inline
 
 WINDOW_S = 10.0
 GAP_S = 60.0
 """A longer time without a current reading may hide a charge or a discharge."""
+BLIND_GAP_S = 900.0
+"""The same for a pack whose current is never read."""
+GAP_CHANCE = 0.1
+"""How likely it is that a pack was used during such a gap."""
 LOST = 8.0
 """The running surprise at which the filter looks for the SOC afresh."""
-GUESS_SIGMA = 0.2
+REST_C = 0.03
+TEMPER = 0.83
+"""The power of each likelihood, below 1 since the errors of two windows are never quite independent."""
 
 
 class StringFilter:
     """Owns the two records that `step` takes, each as an array of one."""
 
-    TUNING: ClassVar[Mapping[str, float]] = {"current_offset_c": at.FITTED.offset_c}
+    TUNING: ClassVar[Mapping[str, float]] = {"current_offset_c": FITTED.offset_c}
 
     def __init__(
         self, model: CellModel, initial_soc: float | None = None, tuning: Mapping[str, float] | None = None
@@ -49,11 +56,8 @@ class StringFilter:
         offset_c = {**self.TUNING, **(tuning or {})}["current_offset_c"]
         if not 0 <= offset_c <= 1:
             raise InputError(f"tuning.current_offset_c is {offset_c:g}. Give a C-rate from 0 to 1.")
-        doubt = replace(at.GENERIC if model.generic else at.FITTED, offset_c=offset_c, offset_drift_c=offset_c / 10)
-        self.cell = at.cell_record(model, doubt, initial_soc)
-        self.state = np.zeros(1, at.STRING)
-        self.state["temperature_c"] = REFERENCE_C
-        self.state["warmth"] = self.state["decay"] = 1.0
+        doubt = replace(GENERIC if model.generic else FITTED, offset_c=offset_c)
+        self.state, self.cell = at.first_records(model, doubt, initial_soc)
 
     @property
     def now(self) -> np.void:
@@ -62,15 +66,19 @@ class StringFilter:
         return record
 
     def save(self) -> Saved:
-        return {f"string_{name}": self.state[name].copy() for name in at.STRING.names or ()}
+        return {name: array.copy() for name, array in self._fields(self.now["count"]).items()}
 
     def restore(self, saved: Saved) -> None:
         """Resume from `save`. The next `step` is to be given the gap as its time, and no charge."""
-        for name in at.STRING.names or ():
-            self.state[name] = saved[f"string_{name}"]
+        for name, array in self._fields(int(saved["string_count"][0])).items():
+            array[...] = saved[name]
+
+    def _fields(self, hypotheses: int) -> Saved:
+        fields = {f"string_{name}": self.state[name] for name in at.STRING.names or ()}
+        return fields | {"string_covariance": self.state["covariance"][:, :hypotheses]}
 
 
-@kernel
+@helper
 def step(
     string: Record,
     cell: Record,
@@ -84,20 +92,23 @@ def step(
     if abs(temperature_c - string.temperature_c) > 0.05:
         _warm(string, cell, temperature_c)
     has_current, has_voltage = not math.isnan(current_a), not math.isnan(voltage_v)
+    # The chance that the SOC is not where it was thought to be, and how far off it may be.
+    chance = reach = 0.0
     if not string.started:
         if not has_voltage:
             return
-        _start(string, cell)
+        string.started = 1
         dt_s = charge_ah = 0.0
-    gap = math.isnan(charge_ah) and dt_s > (GAP_S if has_current else 15 * GAP_S)
-    if gap:
-        _close(string, cell)
+        chance, reach = 1 - 1e-9, cell.guess_sigma
+    elif math.isnan(charge_ah) and dt_s > (GAP_S if has_current else BLIND_GAP_S):
+        chance, reach = GAP_CHANCE, max(dt_s / 3600, 0.05)
     string.current_a = current_a - string.offset_a if has_current else 0.0
     _flow(string, cell, dt_s, charge_ah)
-    if gap:
+    if chance > 0:
         string.blind_s = 0.0
-        _close(string, cell)
-        scatter(string, cell, 0.1, max(dt_s / 3600, 0.05))
+        _close(string, cell, chance, reach)
+        if abs(string.current_a) < REST_C * cell.capacity_ah:
+            string.first_rest_s = 20.0
     if has_voltage:
         string.terms[at.VOLTAGE] = voltage_v
         string.blind_rows += not has_current
@@ -105,8 +116,8 @@ def step(
             string.sums[j] += string.terms[j]
             string.products[j] += string.terms[j] * string.terms[at.DRIVE]
     # Windows start short, so that the first readings show at once.
-    if string.window_s >= min(cell.doubt.window_s, string.age_s):
-        _close(string, cell)
+    if string.window_s >= min(WINDOW_S, string.age_s):
+        _close(string, cell, 0.0, 1.0)
     _publish(string, cell)
 
 
@@ -116,22 +127,6 @@ def _warm(string: Record, cell: Record, temperature_c: float) -> None:
     coldness = 1 / (min(max(temperature_c, -50.0), 100.0) + 273.15) - 1 / (REFERENCE_C + 273.15)
     for j in range(1 + BRANCHES):
         string.warmth[j] = math.exp(cell.activation_k[j] * coldness)
-
-
-@kernel
-def _start(string: Record, cell: Record) -> None:
-    string.started = string.count = 1
-    string.weight[0] = 1.0
-    for i in range(STATES):
-        string.mean[0, i] = 1.0 if at.INVERSE_CAPACITY <= i < at.BRANCH_V else 0.0
-        for j in range(STATES):
-            string.covariance[0, i, j] = cell.prior[i, j]
-    guessed = not math.isnan(cell.guess)
-    string.mean[0, at.SOC] = cell.guess if guessed else 0.5
-    string.covariance[0, at.SOC, at.SOC] = 1e-4
-    scatter(string, cell, 1 - 1e-9, GUESS_SIGMA if guessed else 100.0)
-    _blend(string, cell)
-    _open(string)
 
 
 @inline
@@ -153,7 +148,7 @@ def _flow(string: Record, cell: Record, dt_s: float, charge_ah: float) -> None:
         string.throughput += abs(string.soc_step)
         string.net += string.soc_step
         string.gross += abs(string.soc_step)
-        if string.gross < 0.03 * (string.age_s + string.window_s) / 3600:
+        if string.gross < REST_C * (string.age_s + string.window_s) / 3600:
             string.first_rest_s += dt_s
         kept = math.exp(-cell.hysteresis_rate * abs(string.soc_step))
         terms[at.HYSTERESIS_KEPT] *= kept
@@ -170,8 +165,35 @@ def _flow(string: Record, cell: Record, dt_s: float, charge_ah: float) -> None:
         string.branch_a[branch] = kept * string.branch_a[branch] + (1 - kept) * mean_a
 
 
-@kernel
-def _open(string: Record) -> None:
+@helper
+def _close(string: Record, cell: Record, chance: float, reach: float) -> None:
+    """Correct every hypothesis by the window, weigh them by how well they foresaw it, and open the next."""
+    heard = string.sums[at.ONE] > 0
+    if heard:
+        _project(string, cell)
+    string.zeroed = max(string.zeroed - string.throughput, 0.0)
+    string.age_s += max(string.window_s, 0.25)
+    recent = chance == 0 and string.age_s < RECALL_S and string.window_s > string.blind_s + 1e-3
+    least = 2 * LOST
+    for k in range(string.count):
+        log_likelihood = 0.0
+        loosen(string, cell, k)
+        if heard:
+            log_likelihood, surprise = correct(string, cell, k)
+            least = min(least, surprise)
+        advance(string, cell, k)
+        if recent:
+            log_likelihood += recall(string, cell, k)
+        string.weight[k] *= math.exp(TEMPER * max(log_likelihood, -500.0))
+    regroup(string, cell)
+    if heard:
+        string.surprise += 0.2 * (least - string.surprise)
+    if string.surprise > LOST:
+        string.surprise, chance = 0.0, max(chance, 0.01)
+    if chance > 0:
+        scatter(string, cell, chance, reach)
+    blend(string, cell)
+
     for j in range(TERMS):
         string.sums[j] = string.products[j] = 0.0
         if j != at.DRIVE:
@@ -179,108 +201,36 @@ def _open(string: Record) -> None:
     string.window_s = string.throughput = string.blind_s = string.blind_rows = 0.0
 
 
-@kernel
-def _close(string: Record, cell: Record) -> None:
-    """Correct every hypothesis by the window, weigh them by how well they foresaw it, and open the next."""
-    rows = string.sums[at.ONE]
-    apart = cell.doubt.thermal * (string.temperature_c - REFERENCE_C)
-    string.level_v = math.hypot(cell.doubt.level, apart) * look_up(cell, at.OCV, 0.5)
-    spread_a = _project(string, cell) if rows > 0 else 0.0
-    string.load_v = _overpotential(string, string.level)
-    string.step_v = _overpotential(string, string.contrast)
-    total, least = 0.0, math.inf
-    string.age_s += max(string.window_s, 0.25)
-    recent = string.age_s < cell.doubt.past_s and string.window_s > string.blind_s
-    for k in range(string.count):
-        loosen(string, cell, k)
-        if rows > 0:
-            log_likelihood, surprise = correct(string, cell, k, spread_a)
-            string.weight[k] *= math.exp(cell.doubt.temper * log_likelihood)
-            least = min(least, surprise)
-        advance(string, cell, k)
-        if recent:
-            string.weight[k] *= math.exp(cell.doubt.temper * recall(string, cell, k))
-        total += string.weight[k]
-    for k in range(string.count):
-        string.weight[k] /= total
-    if rows > 0:
-        string.unseen = string.blind_rows / rows
-        string.surprise += 0.2 * (min(least, 2 * LOST) - string.surprise)
-    regroup(string, cell)
-    if string.surprise > LOST:
-        string.surprise = 0.0
-        scatter(string, cell, 0.01, 1.0)
-    _blend(string, cell)
-    _open(string)
-
-
 @inline
-def _overpotential(string: Record, terms: Floats) -> float:
-    volts: float = string.blend_ohm[0] * terms[at.DRIVE]
+def _project(string: Record, cell: Record) -> None:
+    """Reduce the window to each term's mean, and its change with one sigma of the current."""
+    rows = string.sums[at.ONE]
+    string.unseen = string.blind_rows / rows
+    mean_a = string.sums[at.DRIVE] / rows
+    variance = string.products[at.DRIVE] / rows - mean_a * mean_a
+    # Changes as small as the sensor's noise would pull the resistance towards zero.
+    varied = string.blind_rows == 0 and variance > (0.01 * cell.capacity_ah) ** 2
+    read_c = (mean_a / string.warmth[0] + string.offset_a) / cell.capacity_ah
+    steady = variance < (0.003 * cell.capacity_ah * string.warmth[0]) ** 2 and string.window_s >= WINDOW_S
+    string.idle_c = math.nan
+    if steady and abs(read_c) < 1.6 * cell.doubt.offset_c and string.blind_rows == 0 and string.zeroed < 1:
+        string.idle_c = read_c
+        string.zeroed += 1 / IDLE_WINDOWS
+    per_sigma = 1 / math.sqrt(variance) if varied else 0.0
+    for j in range(TERMS):
+        string.level[j] = string.sums[j] / rows
+        string.contrast[j] = (string.products[j] / rows - string.level[j] * mean_a) * per_sigma
+    string.load_v = string.blend_ohm[0] * mean_a + _polarisation(string, string.level)
+    string.step_v = string.blend_ohm[0] * variance * per_sigma + _polarisation(string, string.contrast)
+
+
+@helper
+def _polarisation(string: Record, terms: Floats) -> float:
+    volts = 0.0
     for branch in range(BRANCHES):
         volts += string.blend[at.BRANCH_V + branch] * terms[at.BRANCH_KEPT + branch]
         volts += string.blend_ohm[1 + branch] * terms[at.DRIVE + 1 + branch]
     return volts
-
-
-@inline
-def _project(string: Record, cell: Record) -> float:
-    """Reduce the window to each term's mean, and its change with one sigma of current. Returns that sigma."""
-    rows = string.sums[at.ONE]
-    for j in range(TERMS):
-        string.level[j] = string.sums[j] / rows
-    for j in range(TERMS):
-        string.contrast[j] = string.products[j] / rows - string.level[j] * string.level[at.DRIVE]
-    # Changes as small as the sensor's noise would pull the resistance towards zero.
-    if string.blind_rows > 0 or string.contrast[at.DRIVE] < (0.01 * cell.capacity_ah) ** 2:
-        return 0.0
-    spread_a = math.sqrt(string.contrast[at.DRIVE])
-    for j in range(TERMS):
-        string.contrast[j] /= spread_a
-    return spread_a
-
-
-@kernel
-def _blend(string: Record, cell: Record) -> None:
-    """The mean of the hypotheses, and the figures that change only when they do."""
-    x, total = string.blend, 0.0
-    for k in range(string.count):
-        total += string.weight[k]
-    for j in range(STATES):
-        x[j] = 0.0
-    for k in range(string.count):
-        string.weight[k] /= total
-        for j in range(STATES):
-            x[j] += string.weight[k] * string.mean[k, j]
-    soc = x[at.SOC]
-    for j in range(1 + BRANCHES):
-        string.blend_ohm[j] = look_up(cell, at.OHM + j, soc) * x[at.SCALE + j]
-    string.blend_half_gap_v = look_up(cell, at.HALF_GAP, soc)
-    knot, share = knot_at(soc)
-    curve = (1 - share) * x[at.CURVE + knot] + share * x[at.CURVE + knot + 1]
-    string.model_error_v = (
-        look_up(cell, at.CURVE_SIGMA, soc) * curve + look_up(cell, at.FINE_SIGMA, soc) * x[at.FINE_ERROR]
-    )
-    low, high = max(min(soc, 1.0) - 0.01, 0.0), min(max(soc, 0.0) + 0.01, 1.0)
-    string.slope_v = (look_up(cell, at.OCV, high) - look_up(cell, at.OCV, low)) / (high - low)
-    hidden = min(string.unseen * BLIND_C * cell.capacity_ah * string.blend_ohm.sum() / string.slope_v, 0.3)
-    string.soc_sigma = math.sqrt(_sigma(string, at.SOC) ** 2 + cell.doubt.floor**2 + hidden**2)
-    string.r0_sigma_ohm = _sigma(string, at.SCALE) * look_up(cell, at.OHM, soc) * string.warmth[0]
-    string.capacity_ah = cell.capacity_ah / x[at.INVERSE_CAPACITY]
-    string.capacity_sigma_ah = (
-        string.capacity_ah * _sigma(string, at.INVERSE_CAPACITY) / x[at.INVERSE_CAPACITY]
-    )
-    string.offset_a = cell.capacity_ah * x[at.OFFSET]
-    string.offset_sigma_a = cell.capacity_ah * _sigma(string, at.OFFSET)
-
-
-@kernel
-def _sigma(string: Record, state: int) -> float:
-    variance = 0.0
-    for k in range(string.count):
-        apart = string.mean[k, state] - string.blend[state]
-        variance += string.weight[k] * (string.covariance[k, state, state] + apart * apart)
-    return math.sqrt(variance)
 
 
 @inline
@@ -292,16 +242,13 @@ def _publish(string: Record, cell: Record) -> None:
     hysteresis = x[at.HYSTERESIS] * terms[at.HYSTERESIS_KEPT] + terms[at.HYSTERESIS_DRIVEN]
     string.hysteresis = min(max(hysteresis, -1.0), 1.0)
     string.r0_ohm = string.blend_ohm[0] * string.warmth[0]
-    string.polarisation_v = 0.0
     for branch in range(BRANCHES):
-        ohm = string.blend_ohm[1 + branch]
-        string.branch_ohm[branch] = ohm * string.warmth[1 + branch]
-        string.polarisation_v += x[at.BRANCH_V + branch] * terms[at.BRANCH_KEPT + branch]
-        string.polarisation_v += ohm * terms[at.DRIVE + 1 + branch]
+        string.branch_ohm[branch] = string.blend_ohm[1 + branch] * string.warmth[1 + branch]
+    string.polarisation_v = _polarisation(string, terms)
     overpotential_v = string.r0_ohm * string.current_a + string.polarisation_v
     string.voltage_v = (
         string.ocv_v
         + hysteresis * string.blend_half_gap_v
-        + overpotential_v * (1 + x[at.LOAD_ERROR])
+        + overpotential_v * (1 + cell.doubt.load * x[at.LOAD_ERROR])
         + string.model_error_v
     )
