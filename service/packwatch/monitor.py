@@ -168,7 +168,7 @@ class Monitor:
         """Run the estimator, stopping to assess the cells whenever that falls due."""
         assessed = self._assessments.pick(readings.time_s).tolist()
         stops = [row + 1 for row in assessed]
-        parts = []
+        parts: list[Estimates] = []
         for start, stop in zip([0, *stops], [*stops, None], strict=True):
             if start < len(readings):
                 rows = readings[start:stop]

@@ -175,7 +175,7 @@ class Station:
     async def _restart(self, pack: LivePack) -> None:
         if posted := self.board.packs.get(pack.name):  # What it last said must not pass for fresh.
             cells = [cell | {"stale": True} for cell in posted.state["cells"]]
-            self.board.post(posted.state | {"stale": True, "status": "unknown", "cells": cells})  # type: ignore[arg-type]
+            self.board.post(posted.state | {"stale": True, "status": "unknown", "cells": cells})
         await asyncio.sleep(_RESTART_AFTER_S)
         pack.restart()
 

@@ -2,7 +2,7 @@
 
 import math
 
-from packwatch.health.outliers import signed_ohm
+from packwatch.health.outliers import LEARNED_STEPS, signed_ohm
 from packwatch.health.screen_state import BLEEDING, FROZEN, SHORT, WIRE, Cells, Limits, String
 from packwatch.jit import helper, inline, summing_helper
 
@@ -90,8 +90,12 @@ def _has_fallen(cells: Cells, c: int, s: String, limits: Limits, common_v: float
     if cells.flags[c] & SHORT:
         return bool(fall_v > limits.short_clear_v)
     own_fall_v = fall_v + s.common_v - common_v
-    explained_v = s.ohm * s.sway_a * cells.gain[c] * (1 if peers else 4)
-    if s.common_v + cells.baseline_v[c] < limits.knee_v:
+    # With no peers, all of the polarisation counts, and a cold cell's is far over any first guess.
+    explained_v = s.ohm * s.sway_a * cells.gain[c] * (1 if peers else 4 if s.steps >= LEARNED_STEPS else 20)
+    before_v = s.common_v + cells.baseline_v[c]
+    if not peers:  # What a charge has built up above the open-circuit voltage goes quickly.
+        explained_v += max(before_v - limits.full_v, 0.0)
+    if before_v < limits.knee_v:
         explained_v += _KNEE_V * limits.scale * max(-s.slow_a, 0) * _BASELINE_S / 3600 / limits.capacity_ah
     # It is no fall if the others rose, nor if a cell that was high, as after a charge, rejoins them.
     below_others = not peers or fall_v - cells.baseline_v[c] > limits.short_v / 2

@@ -19,3 +19,7 @@ class Finding:
     evidence: dict[str, float] = field(default_factory=dict)
     fading: bool = False
     """Under the level that raises an alert but over the one that clears it: it only keeps one open."""
+
+
+Reports = list[tuple[float, list[Finding]]]
+"""All that a detector finds, at each time when that changed."""

@@ -14,6 +14,8 @@ from packwatch.health.screen_state import FROZEN, Cells, Limits, String
 from packwatch.jit import helper, inline, summing_helper
 
 GATE_V = 0.03
+LEARNED_STEPS = 12
+"""How many steps of current it takes before the learned resistance and its sign are believed."""
 _OHMIC_DOUBT = 1.5
 _RELAXATION_S = 30.0
 _STEEP_V = 10.0
@@ -38,7 +40,7 @@ def signed_ohm(s: String) -> float:
 
 @inline
 def least_ohm(s: String, limits: Limits) -> float:
-    return float(max(s.ohm * abs(s.agreement) if s.steps >= 10 else 0.0, 0.4 * limits.model_ohm))
+    return float(max(s.ohm * abs(s.agreement) if s.steps >= LEARNED_STEPS else 0.0, 0.4 * limits.model_ohm))
 
 
 @summing_helper
@@ -91,7 +93,7 @@ def _probe(volts: Floats, cells: Cells, s: String, limits: Limits, amps: float) 
         s.ohm *= 1 + 2 * pace if abs(step_v / step_a) > s.ohm else 1 / (1 + 2 * pace)  # A running median.
         s.agreement += pace * (np.sign(step_v * step_a) - s.agreement)
         cells.gain[c] -= 0.02 * (cells.gain[c] - 1)
-        if s.steps >= 12:
+        if s.steps >= LEARNED_STEPS:
             s.reversed = s.agreement < (-0.2 if s.reversed else -0.7)
 
 

@@ -8,7 +8,7 @@ from packwatch.arrays import Bools, Bytes, Floats, Saved
 from packwatch.cell.model import SOC_GRID, CellModel
 from packwatch.health import outliers
 from packwatch.health.excursions import COMPARE_EVERY_S, compare_cells, follow_load
-from packwatch.health.findings import Finding
+from packwatch.health.findings import Finding, Reports
 from packwatch.health.rules import Rules
 from packwatch.health.screen_state import (
     BLEEDING,
@@ -36,8 +36,7 @@ class Screened:
     """The readings that were not rejected."""
     trusted: Readings
     """Of those, the ones that show the cell itself and not its sensor or its balancer."""
-    reports: list[tuple[float, list[Finding]]]
-    """All that the screen finds, at each time when that changed."""
+    reports: Reports
 
 
 class Screen:
@@ -50,6 +49,7 @@ class Screen:
             lowest_v=0.1 * scale,
             highest_v=1.35 * float(model.max_voltage_v),
             knee_v=float(np.interp(0.25, SOC_GRID, model.ocv_v)),
+            full_v=float(np.interp(0.95, SOC_GRID, model.ocv_v)),
             short_v=scale * short.warning,
             short_clear_v=scale * (short.warning - short.hysteresis),
             wire_v=scale * wire.warning,

@@ -73,6 +73,7 @@ class Limits(NamedTuple):
     lowest_v: float
     highest_v: float
     knee_v: float
+    full_v: float
     short_v: float
     short_clear_v: float
     wire_v: float
@@ -80,7 +81,7 @@ class Limits(NamedTuple):
 
 
 def new_cells(count: int) -> Cells:
-    cells = Cells(*(np.zeros(count) for _ in Cells._fields[:-1]), np.zeros(count, np.uint8))  # type: ignore[call-arg]
+    cells = Cells._make(np.zeros(count, np.uint8 if name == "flags" else float) for name in Cells._fields)
     forget(cells, slice(None))
     return cells
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from packwatch.arrays import Bools, Bytes, Floats, Ints
 from packwatch.cell.model import CellModel
-from packwatch.health.findings import Finding
+from packwatch.health.findings import Finding, Reports
 from packwatch.health.rules import Rule, Rules
 from packwatch.health.wording import name_cells, volts_scale
 from packwatch.jit import inline, lean_kernel
@@ -55,11 +55,10 @@ class Watch:
         self._beyond = np.zeros(3, np.int64)
         self._started = False
 
-    def feed(
-        self, valid_v: Floats, trusted: Readings, keep: Ints
-    ) -> tuple[Floats, list[tuple[float, list[Finding]]]]:
+    def feed(self, valid_v: Floats, trusted: Readings, keep: Ints) -> tuple[Floats, Reports]:
         """The fresh voltages after the rows `keep`, and all findings at each time when they changed."""
-        kept_v, reports = np.empty((len(keep), trusted.cells)), []
+        kept_v = np.empty((len(keep), trusted.cells))
+        reports: Reports = []
         if len(trusted) and not self._started:
             self.start(float(trusted.time_s[0]))
             reports.append((float(trusted.time_s[0]), []))
@@ -165,7 +164,8 @@ class Watch:
 
 def _levels(rule: Rule, scale: float) -> Floats:
     """Where an alert fades, warns and is critical."""
-    return scale * np.array([rule.warning - rule.hysteresis, rule.warning, max(rule.critical, rule.warning)])
+    levels = rule.warning - rule.hysteresis, rule.warning, max(rule.critical, rule.warning)
+    return np.array([scale * level for level in levels])
 
 
 @inline

@@ -97,7 +97,8 @@ async def _in_background(send: Callable[[Group], None], group: Group) -> None:
     def attempt() -> None:
         if outcome.set_running_or_notify_cancel():
             try:
-                outcome.set_result(send(group))
+                send(group)
+                outcome.set_result(None)
             except Exception as error:
                 outcome.set_exception(error)
 

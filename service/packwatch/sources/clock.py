@@ -45,7 +45,7 @@ class SimulatedClock(Clock):
     def __init__(self, speed: float) -> None:
         self.speed = speed
         self._claimed_s = float("inf")
-        self._last = (0.0, time.monotonic())
+        self._last = (0.0, float("inf"))  # It stands still until the first frame.
 
     def stamp(self, claimed_s: float, arrived_s: float) -> float:
         step_s, self._claimed_s = claimed_s - self._claimed_s, claimed_s
