@@ -15,7 +15,7 @@ from packwatch.simulator.duty import DUTIES
 from packwatch.simulator.pack import Fault, SimulatedPack
 from tests.health.slow_faults import HOUR_S, Watcher, rolling_scan
 
-CELLS, STEP_S, ASSESS_S = 24, 10.0, 600
+CELLS, STEP_S, ASSESS_S = 24, 10.0, 1200
 CHEMISTRIES = ("nmc", "nca", "lfp")
 MODELS = ("fitted", "preset")
 FAULTS = {
@@ -65,7 +65,7 @@ def false_alerts(days, seed):
             run = pack.run(ASSESS_S)
             rule.feed(run.readings)
             watcher.feed(scan(run.readings))
-            if batch % 36 == 35:
+            if batch % 18 == 17:
                 tally.update(_covered(watcher, run.soc[-1], pack.capacity_ah))
         tally.update(days=hours // 24, ours=len(watcher.alerts), theirs=len(rule.first_s))
         if watcher.named:

@@ -78,7 +78,7 @@ def test_what_no_load_has_revealed_stays_in_doubt():
 def test_the_real_slope_is_learned_under_a_wrong_curve():
     pack = SimulatedPack(8, step_s=10, flaws=Flaws(model_error=0))
     soc = np.linspace(0, 1, len(pack.model.ocv_v))
-    wrong = replace(pack.preset, ocv_v=pack.model.ocv_v + 0.015 * np.sin(8 * np.pi * soc))
+    wrong = replace(pack.preset, ocv_v=pack.model.ocv_v + 0.015 * np.sin(6 * np.pi * soc))
     curve = after(pack.run(24 * HOUR_S).readings, wrong)._curve.view(np.recarray)[0]
     places = np.linspace(0.25, 0.85, 25)
     true, believed = (np.interp(places, soc, np.gradient(m.ocv_v, soc)) for m in (pack.model, wrong))

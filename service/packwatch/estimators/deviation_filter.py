@@ -63,6 +63,7 @@ PACK = np.dtype(
             "soc",  # of the string, in the middle of the window
             "travelled",  # the counted change of SOC, unless it may all be the sensor's offset
             "blur",  # how far from `soc` the string may really be
+            "adrift",  # near 1 if it is lost on a plateau, where a cell that stands out may be at a knee
             "lead",  # how far a load may have put the particles' surfaces from there
             "windows_alike",  # over how many windows a moving string repeats one error
             "recent_load_v",
@@ -206,10 +207,11 @@ def _level_noise(
     soc: float,
     polarisation: float,
     misfit_v: float,
-    unexplained_v: float,
+    shown: float,
 ) -> float:
     """Allow for the model's errors in a cell of those deviations. The odder it is, the more they matter.
 
+    `shown` is the least variance of the curve's error that the readings allow.
     Errors that last go into the covariance, and the variance of the rest is returned. On the move the
     curve's features come a little early or late, and a filter that read their fine detail would
     conclude that all cells are alike. As white noise of the same worth, that error leaves only the
@@ -217,7 +219,6 @@ def _level_noise(
     """
     reach = max(math.sqrt(soc**2 + min(gain.covariance[SOC, SOC], 0.05**2)), 0.75 * _ORDINARY_SOC)
     middle = pack.soc + soc / 2
-    shown = pack.shown + (unexplained_v / 2) ** 2
     curve_doubt = max(slope_doubt(curve, middle, reach / 2, pack.blur, 0.0) * reach**2, shown)
     lag_v = pack.recent_load_v * (
         0.015 + 0.2 * abs(polarisation) + 0.3 * abs(soc) + 0.2 * _climbing(pack, soc)
@@ -253,7 +254,7 @@ def correct_by_level(
     pack.shown = crowd * (1.2 * robust_spread(errors_v, weights, 0.0)) ** 2
     strayed = crowd * robust_spread(innovations, weights, common_v) ** 2
     for _ in range(2):
-        noise = _level_noise(shared, pack, step, curve, usual, 0.0, 0.0, 0.0, 0.0)
+        noise = _level_noise(shared, pack, step, curve, usual, 0.0, 0.0, 0.0, pack.shown)
         kalman.expect_level(shared, shared.slope_v, usual.drop_v, usual.polarisation_v, noise)
         if strayed < 4 * shared.variance:
             break
@@ -290,9 +291,9 @@ def _correct_apart(
     x = cell.x
     soc = pack.soc + x[SOC]
     slope_v = slope_at(curve, soc, _TANGENT_SOC)
-    noise = _level_noise(
-        gain, pack, step, curve, line, x[SOC], x[POLARISATION], cell.misfit_v, x[CURVE_ERROR]
-    )
+    apart_v = innovation_v + cell.rest_v - x[OFFSET] + x[CURVE_ERROR]
+    shown = pack.shown + (x[CURVE_ERROR] / 2) ** 2 + (pack.adrift * apart_v) ** 2
+    noise = _level_noise(gain, pack, step, curve, line, x[SOC], x[POLARISATION], cell.misfit_v, shown)
     kalman.expect_level(gain, slope_v, line.drop_v, line.polarisation_v, noise)
     surprise: float = innovation_v**2 / gain.variance
     if abs(innovation_v) > _leap(gain):
@@ -302,16 +303,14 @@ def _correct_apart(
             _JUMP_V * step.cell_scale, 0.5 * pack.recent_load_v, 3 * math.sqrt(pack.shown)
         ):
             # Its SOC is elsewhere, and over a long way the chord is a better guide than the tangent.
-            gain.covariance[SOC, SOC] += way**2
+            gain.covariance[SOC, SOC] += ((4 - 3 * pack.adrift) * way) ** 2
             slope_v, ahead = slope_at(curve, soc + way / 2, abs(way) / 2), ahead + way
         elif surprise > _SURPRISE:
             cell.misfit_v = max(cell.misfit_v, 2 * abs(innovation_v))
             gain.covariance[SOC, SOC] += min(way**2, 0.005**2)
         if surprise > _SURPRISE:
             kalman.reopen(gain)
-        noise = _level_noise(
-            gain, pack, step, curve, line, ahead, x[POLARISATION], cell.misfit_v, x[CURVE_ERROR]
-        )
+        noise = _level_noise(gain, pack, step, curve, line, ahead, x[POLARISATION], cell.misfit_v, shown)
         kalman.expect_level(gain, slope_v, line.drop_v, line.polarisation_v, noise)
     kalman.correct_cell(x, gain, innovation_v)
     kalman.correct_gain(gain)

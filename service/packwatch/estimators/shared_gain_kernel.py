@@ -25,7 +25,7 @@ from packwatch.estimators.deviation_gain import (
     set_step,
 )
 from packwatch.estimators.deviation_window import COUNT, add_load, add_reading, fit_lines, row_total
-from packwatch.estimators.learned_curve import IDLE_C_RATE, draw_curve, learn_curve, look_up
+from packwatch.estimators.learned_curve import IDLE_C_RATE, draw_curve, learn_curve, look_up, slope_at
 from packwatch.estimators.string_state import Record
 from packwatch.jit import helper, inline, lean_kernel
 
@@ -38,6 +38,7 @@ _LEAD_PER_C = 0.12
 """How far a steady 1C may put the particles' surfaces ahead of their bulk, in SOC."""
 _ERROR_SPAN_SOC = 0.04
 """How far a moving string goes for each fresh error in the curve's slope."""
+_LOST_SOC_SIGMA = 0.04
 _BLIND_C_RATE = 0.3
 """What may be flowing when the current is not known."""
 
@@ -271,6 +272,8 @@ def _describe(string: Record, window: Record, pack: Record, step: Record, curve:
         1.0 if load_v > pack.recent_load_v else 1 - math.exp(-seconds / (2 * LAG_S))
     )
     pack.soc, pack.blur = soc, 0.01 + min(string.soc_sigma, 0.2)
+    flat = 1 / (1 + (2 * slope_at(curve, soc, 0.01) / curve.mean_slope_v) ** 2)
+    pack.adrift = flat * min(string.soc_sigma / _LOST_SOC_SIGMA, 1.0)
     pack.lead = min(_LEAD_PER_C * abs(curve.load[BRANCHES]), 0.08)
     moving, stride = 1 - 1 / (1 + (c_rate / IDLE_C_RATE) ** 4), max(c_rate * seconds / 3600, 1e-5)
     pack.windows_alike = 0.0 if first else moving * _ERROR_SPAN_SOC / stride

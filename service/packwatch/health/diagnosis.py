@@ -115,7 +115,7 @@ class Diagnosis:
                 self._model, deviations, temperature_c, included, floor
             ),
             "low_capacity": traits.capacity_trait(deviations, figures.typical_soc, included),
-            "self_discharge": traits.leak_trait(deviations, included),
+            "self_discharge": traits.leak_trait(self._model, deviations, included),
             "imbalance": traits.imbalance_trait(deviations, figures.typical_soc, included),
         }
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from packwatch.arrays import Bools, Floats
-from packwatch.cell.model import REFERENCE_C, CellModel
+from packwatch.cell.model import GRID, REFERENCE_C, CellModel
 from packwatch.estimators.base import Estimates
 from packwatch.estimators.deviations import Deviations
 
@@ -20,6 +20,8 @@ _DECILE_SIGMAS = 1.28
 _LARGEST_SWING_DOUBT = 0.06
 _BALANCED_SOC = 0.01
 """A balancer leaves alone a cell that is no fuller than this over the typical one."""
+_FAINTEST_DRIFT_PER_DAY = 2.5e-4
+"""As a share of the cell's voltage."""
 _USUAL_OFFSET = 0.015
 _USUAL_TRAVEL = 0.3
 """How far a string tends to be from the SOC at which a small cell is level with it."""
@@ -145,14 +147,18 @@ def _log_swing(deviations: Deviations, included: Bools) -> Trait:
     return against_pack(np.log(ratio), deviations.swing_sigma / np.maximum(ratio, 1), included)
 
 
-def leak_trait(deviations: Deviations, included: Bools) -> Trait:
+def leak_trait(model: CellModel, deviations: Deviations, included: Bools) -> Trait:
     """SOC lost in a day beyond the typical cell's.
 
     A balancer that nobody mapped drains the fullest cells just as a leak would, so they are not judged.
+    And the flatter the curve, the larger the leak that a slight drift of the voltage could fake.
     """
     trait = against_pack(deviations.leak_per_day, deviations.leak_sigma_per_day, included)
     fuller = deviations.soc - median(deviations.soc) > _BALANCED_SOC
-    return replace(trait, effect=np.where(fuller, np.minimum(trait.effect, 0), trait.effect))
+    low_v, high_v = model.ocv_v[GRID // 4], model.ocv_v[3 * GRID // 4]
+    faint = _FAINTEST_DRIFT_PER_DAY * high_v / (2 * (high_v - low_v))
+    effect = np.where(fuller, np.minimum(trait.effect, 0), trait.effect)
+    return replace(trait, effect=effect, doubt=np.hypot(trait.sigma, faint))
 
 
 def imbalance_trait(deviations: Deviations, soc: float, included: Bools) -> Trait:

@@ -21,7 +21,7 @@ _SOC_BANDS = 5
 _COLDEST_C, _BAND_K, _TEMPERATURE_BANDS = -30.0, 5.0, 18
 _REMEMBERED = 30
 """The first so many assessments in a band of SOC and temperature make its baseline."""
-_SETTLED = 0.15
+_SETTLED = 0.25
 """The relative sigma under which a resistance is worth remembering."""
 _PRESET_CAPACITY_DOUBT = 0.07
 """What a wrong curve adds to the doubt about a whole pack's capacity, as a share of it."""
@@ -89,7 +89,7 @@ class Wear:
             self._usual[band] += (now_ohm / model_ohm - self._usual[band]) / self._counts[band]
             return None
         usual_ohm = model_ohm * float(self._usual[band])
-        margin = _margin(self._rules["high_resistance"], now_ohm / usual_ohm - 1, sigma_ohm / usual_ohm)
+        margin = _margin(self._rules["high_resistance"], now_ohm / usual_ohm - 1, sigma_ohm / now_ohm)
         if not margin > -1:
             return None
         message = words.about_pack_resistance(self._name, now_ohm, sigma_ohm, usual_ohm)
