@@ -154,22 +154,27 @@ def repeated(update, with_step):
     return numba.njit(loop, _nrt=False, **_OPTIONS)
 
 
-def sharing():
-    _, given = packed.kernel_arguments("dual-ekf", string(11, 100), MODEL)
+def saving(loops, cells):
+    _, given = packed.kernel_arguments("dual-ekf", string(11, cells), MODEL)
     blocks, steps = given["blocks"], given["batch"].steps[-2:]
     steps["current_a"] = -20, 20
-    blocks["swing"], blocks["swing_var"], blocks["counted_ah"], blocks["counted_var"] = 0.6, 1e-4, 15, 0.01
-    for work, shared, each, target in (
-        ("R0", parameters.update_r0_shared, parameters.update_r0_each, "37.5 %"),
-        ("Capacity", parameters.update_capacity_shared, parameters.update_capacity_each, "78.9 %"),
+    cycle = {"swing": 0.6, "swing_var": 1e-4, "counted_ah": 15, "counted_var": 0.01, "measured_ah": 25}
+    for field, value in cycle.items():
+        blocks[field] = value
+    shared, each = best_times(*(partial(loop, blocks, steps, given["learning"]) for loop in loops), runs=15)
+    return f"{100 * (1 - shared / each):.0f} %"
+
+
+def sharing():
+    for work, updates, target in (
+        ("R0", (parameters.update_r0_shared, parameters.update_r0_each), "37.5 %"),
+        ("Capacity", (parameters.update_capacity_shared, parameters.update_capacity_each), "78.9 %"),
     ):
-        loops = [
-            partial(repeated(update, work == "R0"), blocks, steps, given["learning"])
-            for update in (shared, each)
-        ]
-        ours, theirs = best_times(*loops, runs=15)
-        saved = f"{100 * (1 - ours / theirs):.0f} % saved"
-        yield Row(f"{work} update with a shared gain, 100 cells", "A gain for each cell", saved, target)
+        loops = [repeated(update, with_step=work == "R0") for update in updates]
+        saved = f"{saving(loops, 100)} and {saving(loops, CELLS)} saved"
+        yield Row(
+            f"{work} update with a shared gain, 100 and {CELLS} cells", "A gain for each cell", saved, target
+        )
 
 
 def scaling():

@@ -98,10 +98,10 @@ def main(cells):
         rmse = [100 * np.mean([np.sqrt(np.mean(error**2)) for error, _, _ in some]) for some in runs]
         errors, sigmas, row_s = zip(*(run for some in runs for run in some), strict=True)
         error, sigma = np.abs(np.concatenate(errors)), np.concatenate(sigmas)
-        print(
-            f"| {name} | {' | '.join(f'{value:.2f}' for value in rmse)} | {100 * error.max():.1f} "
-            f"| {np.mean(error <= 2 * sigma):.0%} | {100 * np.median(sigma):.2f} | {1e9 * np.median(row_s):.0f} |"
-        )
+        figures = [f"{value:.2f}" for value in rmse]
+        figures += [f"{100 * error.max():.1f}", f"{np.mean(error <= 2 * sigma):.0%}"]
+        figures += [f"{100 * np.median(sigma):.2f}", f"{1e9 * np.median(row_s):.0f}"]
+        print(f"| {name} | {' | '.join(figures)} |", flush=True)
 
 
 if __name__ == "__main__":

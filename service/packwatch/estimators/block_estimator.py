@@ -80,8 +80,8 @@ class BlockEstimator(Estimator):
         self.blocks = _aligned_zeros(-(-cells // WIDTH), self.BLOCK)
         self.blocks["first"] = np.arange(0, cells, WIDTH)
         self.blocks["count"] = np.minimum(cells - self.blocks["first"], WIDTH)
-        for name, value in self._new_cell(initial_soc).items():
-            self.blocks[name] = value
+        for name, first in self._new_cell(initial_soc).items():
+            self.blocks[name] = first
 
     @abstractmethod
     def _circuit(self) -> Circuit:

@@ -220,7 +220,7 @@ def surprise_var(cells: Record, j: int, innovation: float, predicted_var: float)
     It grows with time, so one wild reading changes little and a lasting disagreement wins.
     """
     is_far = square(innovation) > SURPRISE_SIGMAS**2 * (predicted_var + cells.noise_var[j])
-    return SURPRISE_VAR_PER_S * min(cells.interval_s[j], 60.0) if is_far else 0.0  # type: ignore[no-any-return]
+    return SURPRISE_VAR_PER_S * min(cells.interval_s[j], 60.0) if is_far else 0.0
 
 
 @helper

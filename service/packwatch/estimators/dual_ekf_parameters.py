@@ -13,7 +13,8 @@ from packwatch.jit import helper, inline
 
 PER_CELL = (
     *("r0_ohm", "r0_p", "r0_var", "followed_r0_ohm", "last_ohmic_v", "last_current_a"),
-    *("capacity_ah", "per_ah", "capacity_var", "anchor_soc", "anchor_var", "swing", "swing_var"),
+    *("capacity_ah", "per_ah", "capacity_var", "measured_ah"),
+    *("anchor_soc", "anchor_var", "swing", "swing_var"),
 )
 SHARED = ("r0_is_shared", "is_anchored", "counted_ah", "counted_var")
 
@@ -62,9 +63,11 @@ def update_r0_shared(cells: Record, step: Record, learning: Learning) -> None:
     if _is_excited(step_a, cells.interval_s[0], learning):
         gain, p = _r0_gain(cells.r0_p[0], step_a, learning.forgetting)
         for j in range(cells.count):
-            cells.r0_ohm[j], cells.r0_p[j] = _corrected_r0(cells, j, hysteresis, step_a, gain), p
-    for j in range(cells.count):
-        cells.last_current_a[j] = current_a
+            cells.r0_ohm[j] = _corrected_r0(cells, j, hysteresis, step_a, gain)
+            cells.r0_p[j], cells.last_current_a[j] = p, current_a
+    else:
+        for j in range(cells.count):
+            cells.last_current_a[j] = current_a
 
 
 @inline
@@ -96,7 +99,7 @@ def _corrected_r0(cells: Record, j: int, hysteresis: float, step_a: float, gain:
     """(4.4a), on the voltage less what the EKF predicts behind R0, which does move during a step."""
     behind_r0_v = cells.ocv_v[j] + hysteresis * cells.hysteresis_v[j] + cells.u1_v[j] + cells.u2_v[j]
     step_v = cells.voltage_v[j] - behind_r0_v - cells.last_ohmic_v[j]
-    return max(cells.r0_ohm[j] + gain * (step_v - cells.r0_ohm[j] * step_a), LEAST_R0_OHM)  # type: ignore[no-any-return]
+    return max(cells.r0_ohm[j] + gain * (step_v - cells.r0_ohm[j] * step_a), LEAST_R0_OHM)
 
 
 @inline
@@ -122,6 +125,7 @@ def _take_rest(cells: Record, learning: Learning, lines: Record) -> None:
         # The Gaussian approximation of a quotient holds only while its divisor is well clear of 0.
         if square(cells.swing[j]) < 9 * cells.swing_var[j]:
             cells.swing[j] = 0.0
+        cells.measured_ah[j] = cells.counted_ah / swing if cells.swing[j] else 0.0  # (4.13)
     if (
         _are_alike(cells.swing, cells.count, ALIKE_CAPACITY)
         and _are_alike(cells.swing_var, cells.count, ALIKE_CAPACITY)
@@ -147,10 +151,9 @@ def _rested_soc(cells: Record, j: int, learning: Learning, lines: Record) -> tup
 @inline
 def update_capacity_shared(cells: Record, learning: Learning) -> None:
     """(4.18), with the gain and the compensation of the block's first cell."""
-    counted_ah = cells.counted_ah
-    compensation, gain, variance = _capacity_gain(cells, 0, counted_ah, cells.counted_var, learning)
+    compensation, gain, variance = _capacity_gain(cells, 0, cells.counted_ah, cells.counted_var, learning)
     for j in range(cells.count):
-        cells.capacity_ah[j] += gain * (compensation * counted_ah / cells.swing[j] - cells.capacity_ah[j])
+        cells.capacity_ah[j] += gain * (compensation * cells.measured_ah[j] - cells.capacity_ah[j])
         cells.capacity_var[j] = variance
 
 
@@ -159,7 +162,7 @@ def update_capacity_each(cells: Record, learning: Learning) -> None:
     counted_ah, counted_var = cells.counted_ah, cells.counted_var
     for j in range(cells.count):
         compensation, gain, variance = _capacity_gain(cells, j, counted_ah, counted_var, learning)
-        change_ah = gain * (compensation * counted_ah / cells.swing[j] - cells.capacity_ah[j])
+        change_ah = gain * (compensation * cells.measured_ah[j] - cells.capacity_ah[j])
         cells.capacity_ah[j] += change_ah if cells.swing[j] else 0.0
         cells.capacity_var[j] = variance if cells.swing[j] else cells.capacity_var[j]
 
