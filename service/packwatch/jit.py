@@ -34,11 +34,6 @@ def lean_kernel(function: Function) -> Function:
     return _compile(function, _OPTIONS | {"_nrt": False})
 
 
-def summing_kernel(function: Function) -> Function:
-    """A `kernel` that may reorder additions, which a sum over cells needs in order to vectorise."""
-    return _compile(function, _SUMMING | {"_nrt": True})
-
-
 def inline(function: Function) -> Function:
     """A small helper of kernels, merged into each caller so that it does not stop vectorisation."""
     return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
@@ -50,7 +45,7 @@ def helper(function: Function) -> Function:
 
 
 def summing_helper(function: Function) -> Function:
-    """A `helper` that may reorder additions."""
+    """A `helper` that may reorder additions, which a sum over cells needs in order to vectorise."""
     return cast(Function, register_jitable(forceinline=False, **_SUMMING)(function))
 
 

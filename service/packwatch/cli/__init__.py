@@ -3,7 +3,6 @@
 import logging
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 
 import typer
 
@@ -40,8 +39,7 @@ def _build() -> typer.Typer:
     app.callback()(lambda: None)
     for name in COMMANDS:
         module = name.replace("-", "_")
-        if find_spec(f"{__name__}.{module}"):
-            app.command(name)(getattr(import_module(f"{__name__}.{module}"), module))
+        app.command(name)(getattr(import_module(f"{__name__}.{module}"), module))
     return app
 
 

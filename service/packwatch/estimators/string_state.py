@@ -156,7 +156,8 @@ def _table(model: CellModel, doubt: Doubts) -> Floats:
     error_v = np.median(model.error_v) ** (1 - EVENNESS) * model.error_v**EVENNESS
 
     def sigma_v(of_error: float, soc: Floats | float, of_voltage: float) -> Floats:
-        return np.hypot(np.hypot(of_error * error_v, soc * slope_v), of_voltage * middle_v)
+        in_all_v: Floats = np.hypot(np.hypot(of_error * error_v, soc * slope_v), of_voltage * middle_v)
+        return in_all_v
 
     # Cells of one chemistry differ on the way, but full and empty are defined by their voltages.
     at_ends = 0.1 if model.generic else 1.0

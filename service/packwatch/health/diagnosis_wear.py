@@ -32,9 +32,9 @@ class Wear:
 
     def __init__(self, model: CellModel, rules: Rules, included: Bools) -> None:
         self._model, self._rules, self._included = model, rules, included
-        lone = included.sum() == 1
-        self._cells = (int(included.argmax()) + 1,) if lone else ()
-        self._name = f"Cell {self._cells[0]}" if lone else "The pack's typical cell"
+        lone, first = included.sum() == 1, int(included.argmax()) + 1
+        self._cells = (first,) if lone else ()
+        self._name = f"Cell {first}" if lone else "The pack's typical cell"
         self._counts = np.zeros((_SOC_BANDS, _TEMPERATURE_BANDS))
         self._usual = np.ones_like(self._counts)
         self.forget()

@@ -93,7 +93,8 @@ def _resistances(
 
 def _pulse_a(each_a: Floats, charge_ah: Floats) -> Floats:
     """The current that every cell allows, and that the charge lasts for."""
-    return np.clip(np.fmin.reduce(each_a, axis=1), 0, charge_ah * 3600 / PULSE_S)
+    allowed_a: Floats = np.fmin.reduce(each_a, axis=1)
+    return np.clip(allowed_a, 0, charge_ah * 3600 / PULSE_S)
 
 
 @lru_cache(maxsize=64)

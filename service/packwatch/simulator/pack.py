@@ -148,7 +148,7 @@ class SimulatedPack:
                 rows = min(left, max(_BLOCK // self.cells, 16))
                 if self._waiting:
                     rows = min(rows, max(math.ceil(self._waiting[0].start_s / step_s) - done, 1))
-                time_s = (done + np.arange(rows)) * step_s
+                time_s = np.arange(done, done + rows, dtype=np.float64) * step_s
                 ambient_c = self._ambient_c + self.flaws.daily_swing_c * np.sin(time_s * 2 * np.pi / 86_400)
                 current_a = leg.demand_c(rows, step_s, self._use) * self.preset.capacity_ah
                 voltage_v, soc = np.empty((2, rows, self.cells))

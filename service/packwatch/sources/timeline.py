@@ -137,7 +137,7 @@ class Timeline:
         steps = np.diff(run)
         self._note(_STRAY, -steps[(steps < 0) & (steps >= -JITTER_S)])
         offsets, done = np.empty(len(steps)), 0
-        for row in np.flatnonzero(np.abs(steps) > JITTER_S):
+        for row in np.flatnonzero(np.abs(steps) > JITTER_S).tolist():
             offsets[done:row], done = self.offset_s, row
             self._jump(run[row], run[row + 1], steps[row - 1] if row else self._step_s, wrap_s)
         offsets[done:] = self.offset_s
