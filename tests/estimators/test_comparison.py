@@ -25,18 +25,18 @@ def write_test(path, first_soc=1.0, columns=("time_s", "current_a", "voltage_v",
 
 
 def run(*arguments):
-    """The command's first line, and each estimator's RMSE and worst error."""
+    """All that the command prints, and each estimator's RMSE and worst error."""
     app = Typer()
     app.command()(compare)
     text = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False).stdout
-    heading, _, _, *rows = text.splitlines()
-    return heading, {name: (float(rmse), float(worst)) for name, rmse, worst, *_ in map(str.split, rows)}
+    _, *rows = text.split("\n\n")[1].splitlines()
+    return text, {name: (float(rmse), float(worst)) for name, rmse, worst, *_ in map(str.split, rows)}
 
 
 def test_every_estimator_is_scored_and_drawn(tmp_path):
     test, plot = write_test(tmp_path / "cost $a$.csv"), tmp_path / "plot.svg"
-    heading, scores = run(test, *MODEL, "--join-at-soc", 0.8, "--guess-error", -0.2, "--plot", plot)
-    assert "from 80 % to 50 % SOC, with a guess of 60 %" in heading
+    text, scores = run(test, *MODEL, "--join-at-soc", 0.8, "--guess-error", -0.2, "--plot", plot)
+    assert "from 80 % to 50 % SOC, with a guess of 60 %" in text
     assert set(scores) == set(ESTIMATORS)
     assert list(scores)[-1] == "coulomb"
     assert scores["coulomb"][0] == pytest.approx(20, abs=0.1)
@@ -46,7 +46,9 @@ def test_every_estimator_is_scored_and_drawn(tmp_path):
 
 def test_a_sensor_offset_reaches_the_estimator_and_not_the_reference(tmp_path):
     arguments = "--estimator", "coulomb", "--guess-error", 0, "--current-offset-a", -0.1
-    _, scores = run(write_test(tmp_path / "a.csv"), *MODEL, *arguments)
+    text, scores = run(write_test(tmp_path / "a.csv"), *MODEL, *arguments)
+    assert "a current offset of -0.1 A" in text
+    assert "flatters" not in text
     assert scores["coulomb"][1] == pytest.approx(5, abs=0.1)
 
 
@@ -56,6 +58,19 @@ def test_what_is_assumed_about_the_truth_is_said(tmp_path, caplog):
     assert "no Ah counter" in caplog.text
     assert "does not start full" in caplog.text
     assert "from 65 %" in run(test, *MODEL, "--estimator", "coulomb", "--reference-soc", 0.65)[0]
+
+
+def test_an_easy_test_is_said_to_flatter_counting(tmp_path):
+    assert "flatters coulomb" in run(write_test(tmp_path / "a.csv"), *MODEL, "--estimator", "coulomb")[0]
+
+
+@pytest.mark.parametrize(
+    ("model", "capacity_ah", "is_doubted"), [("nmc", 2, False), ("lfp", 2, True), ("nmc", 50, True)]
+)
+def test_the_model_of_another_cell_is_doubted(tmp_path, caplog, model, capacity_ah, is_doubted):
+    flags = "--model", model, "--capacity-ah", capacity_ah, "--reference-soc", 1, "--estimator", "coulomb"
+    run(write_test(tmp_path / "a.csv"), *flags)
+    assert ("mV from its voltage" in caplog.text) == is_doubted
 
 
 @pytest.mark.parametrize(

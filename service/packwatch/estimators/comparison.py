@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from packwatch.arrays import Floats
-from packwatch.cell.model import SOC_GRID, CellModel
+from packwatch.cell.model import REFERENCE_C, SOC_GRID, CellModel
+from packwatch.cell.response import terminal_voltage
 from packwatch.columns import ColumnFeed
 from packwatch.errors import InputError
 from packwatch.estimators import create
@@ -21,6 +22,8 @@ CONVERGED = 0.02
 CONVERGED_FOR_S = 600.0
 _FULL_ENOUGH = 0.95
 _OUT_OF_RANGE = 0.1
+# A model whose median error is over this share of the voltage is hardly of this cell.
+_FOREIGN = 0.04
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +46,7 @@ class Trial:
     readings: Readings
     reference: Floats
     guess: float | None
+    current_offset_a: float
     settling_s: float
 
 
@@ -87,7 +91,8 @@ def prepare(name: str, table: Table, model: CellModel, conditions: Conditions) -
         raise InputError(
             f"{name}: at {model.capacity_ah:g} Ah and from an SOC of {first_soc:.2f}, its charge puts "
             f"the true SOC between {reference.min():.2f} and {reference.max():.2f}. "
-            "Correct --capacity-ah or --reference-soc."
+            "Correct --capacity-ah or --reference-soc"
+            + (", or cut the file short of any overcharge." if reference.max() > max(first_soc, 1) else ".")
         )
 
     rows = slice(_joining_row(name, reference, conditions.join_at_soc), None)
@@ -97,18 +102,20 @@ def prepare(name: str, table: Table, model: CellModel, conditions: Conditions) -
             f"{name}: nothing is left to score, as the test ends {time_s[-1]:g} s after it is joined. "
             f"Give a --settling-s under that, not {conditions.settling_s:g}."
         )
+    _doubt_model(name, table, voltage_v, reference, model)
     current_a = table.current_a[rows] + conditions.current_offset_a
     readings = ColumnFeed().readings(time_s, current_a, voltage_v[rows], table.temperature_c[rows])
     guess = conditions.guess_error
     if guess is not None:
         guess = float(np.clip(reference[rows][0] + guess, 0, 1))
-    return Trial(readings, reference[rows], guess, conditions.settling_s)
+    return Trial(readings, reference[rows], guess, conditions.current_offset_a, conditions.settling_s)
 
 
-def score(trial: Trial, model: CellModel, estimator: str) -> Score:
+def score(trial: Trial, model: CellModel, estimator: str, timings: int = 3) -> Score:
+    """The cost is the least of `timings` runs: the first may have to compile, and any may be interrupted."""
     readings, every_row = trial.readings, np.arange(len(trial.readings))
     cost_s = np.inf
-    for _ in range(3):  # The first run may have to compile, and any may be interrupted.
+    for _ in range(timings):
         method = create(estimator, model, 1, trial.guess)
         began = time.perf_counter()
         estimates = method.run(readings, every_row)
@@ -140,9 +147,10 @@ def converged_s(time_s: Floats, error: Floats) -> float | None:
 def as_text(trial: Trial, scores: Sequence[Score]) -> str:
     """The table, best first."""
     guess = "no guess" if trial.guess is None else f"a guess of {100 * trial.guess:.0f} %"
+    offset = f" and a current offset of {trial.current_offset_a:+g} A" if trial.current_offset_a else ""
     lines = [
         f"{trial.readings.time_s[-1] / 3600:.1f} h from {100 * trial.reference[0]:.0f} % to "
-        f"{100 * trial.reference[-1]:.0f} % SOC, with {guess}. "
+        f"{100 * trial.reference[-1]:.0f} % SOC, with {guess}{offset}.",
         f"Errors are in points of SOC, after the first {trial.settling_s:g} s.",
         "",
         f"{'estimator':<16}{'RMSE':>7}{'worst':>8}{'converged':>12}{'within 2 sigma':>17}{'cost a row':>13}",
@@ -153,6 +161,12 @@ def as_text(trial: Trial, scores: Sequence[Score]) -> str:
             f"{result.estimator:<16}{100 * result.rmse:>7.2f}{100 * result.worst:>8.2f}{converged:>12}"
             f"{100 * result.within_2_sigma:>15.0f} %{1e9 * result.row_cost_s:>10.0f} ns"
         )
+    if trial.guess is None and not offset and any(result.estimator == "coulomb" for result in scores):
+        lines += [
+            "",
+            "The truth is a count of charge too, which flatters coulomb. "
+            "For a harder test, add --guess-error and --current-offset-a.",
+        ]
     return "\n".join(lines)
 
 
@@ -179,6 +193,21 @@ def _first_soc(name: str, table: Table, voltage_v: Floats, model: CellModel) -> 
         soc,
     )
     return soc
+
+
+def _doubt_model(name: str, table: Table, voltage_v: Floats, reference: Floats, model: CellModel) -> None:
+    known_c = table.temperature_c[np.isfinite(table.temperature_c)]
+    temperature_c = np.full(len(table), np.median(known_c) if len(known_c) else REFERENCE_C)
+    current_a = np.nan_to_num(table.current_a)
+    model_v = terminal_voltage(model, table.time_s, current_a, np.clip(reference, 0, 1), temperature_c, 0.0)
+    if (error_v := np.nanmedian(np.abs(voltage_v - model_v))) > _FOREIGN * np.nanmedian(voltage_v):
+        log.warning(
+            "%s: at the true SOC, the model %r is typically %.0f mV from its voltage, so expect every filter "
+            "to do badly. Check --model, --capacity-ah and --reference-soc.",
+            name,
+            model.name,
+            1e3 * error_v,
+        )
 
 
 def _joining_row(name: str, reference: Floats, soc: float | None) -> int:
