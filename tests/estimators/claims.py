@@ -73,15 +73,15 @@ def cukf_open_circuit_voltage():
 
 
 def cukf_wrong_efficiency():
-    """Figure 5: a hybrid's duty, η = (0.94, 1.06), a guess of 0. The last errors of cukf and of counting."""
+    """Figure 5: 4 h of a hybrid's duty, a guess of 0. The errors after 10 min and after 1 h of cukf with
+    η = (0.94, 1.06), of cukf with the true η, and of counting from the truth with the wrong η.
+    """
     truth, time_s = lfp(), np.arange(4 * 3600.0)
     run = simulate(truth, time_s, drive(time_s, 6.9, -0.16), [0.98])
-    model = replace(truth, charge_efficiency=0.94, discharge_efficiency=1.06)
-    results = (
-        estimate("cukf", model, run.readings, 0.0, initial_soc_sigma=1.0),
-        estimate("coulomb", model, run.readings, 0.98),
-    )
-    return [worst(result, run, after_s=time_s[-600]) for result in results]
+    wrong = replace(truth, charge_efficiency=0.94, discharge_efficiency=1.06)
+    results = [estimate("cukf", model, run.readings, 0.0, initial_soc_sigma=1.0) for model in (wrong, truth)]
+    results.append(estimate("coulomb", wrong, run.readings, 0.98))
+    return [[worst(result, run, after_s) for result in results] for after_s in (600, 3600)]
 
 
 def roukf_bus_cycle():

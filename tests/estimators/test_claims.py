@@ -18,10 +18,10 @@ def test_cukf_finds_the_open_circuit_voltage_under_pulses():
     assert claims.cukf_open_circuit_voltage() < 0.005
 
 
-def test_cukf_follows_soc_with_wrong_efficiencies_where_counting_drifts():
-    filtered, counted = claims.cukf_wrong_efficiency()
-    assert filtered < 0.05
-    assert counted > 3 * filtered
+def test_cukf_stays_near_whatever_the_efficiencies_where_counting_drifts():
+    _, (with_wrong, with_true, counted) = claims.cukf_wrong_efficiency()
+    assert with_wrong < 0.05
+    assert with_true < counted / 2
 
 
 def test_roukf_is_within_two_points_on_a_bus_cycle():

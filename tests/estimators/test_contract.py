@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from packwatch import batch
 from packwatch.cell import load_model
 from packwatch.cell.model import GRID, SOC_GRID
 from packwatch.cell.zero_state import five_terms
@@ -14,6 +15,7 @@ from packwatch.errors import InputError
 from packwatch.estimators import ESTIMATORS, create
 from packwatch.readings import Readings
 from tests.estimators.duties import drive, estimate, every_row, simulate, with_losses
+from tests.support import packwatch
 
 # A cell that even the simplest method's model can describe.
 MODEL = replace(
@@ -187,23 +189,25 @@ def test_a_million_steps_leave_the_covariance_positive(name):
         result = estimator.run(replace(run.readings, time_s=time_s + lap * 100_000), keep)
         assert (result.soc_sigma > 0).all()
         assert (np.abs(result.soc - run.soc[keep]) < 0.06).all()
-    assert np.linalg.eigvalsh(covariances(name, estimator.save())).min() > 0
+    for matrix in covariances(name, estimator.save()):
+        sigma = np.sqrt(np.diag(matrix))
+        assert np.linalg.eigvalsh(matrix / np.outer(sigma, sigma)).min() > 0
 
 
 def covariances(name, saved):
-    """The first cell's whole covariance, with its states scaled alike."""
+    """The first cell's covariances, of states and of parameters. Only their lower triangles count."""
     triangles = {
-        "dual-ekf": [["p11"], ["p12", "p22"], ["p13", "p23", "soc_var"]],
-        "aukf": [["soc_var"], ["p12", "p22"]],
-        "cukf": [["soc_var"], ["cross", "psi_var"]],
+        "dual-ekf": [[["p11"], ["p12", "p22"], ["p13", "p23", "soc_var"]], [["t11"], ["t12", "t22"]]],
+        "aukf": [[["soc_var"], ["p12", "p22"]]],
+        "cukf": [[["soc_var"], ["cross", "psi_var"]]],
     }
     if name == "shared-gain":
-        matrix = saved["gains_covariance"][-1]
-    else:
-        rows = triangles.get(name, [["soc_var"]])
-        matrix = np.array([[saved[key][0, 0] for key in row] + [0] * (len(rows) - len(row)) for row in rows])
-    sigma = np.sqrt(np.diag(matrix))
-    return matrix / np.outer(sigma, sigma)
+        yield saved["gains_covariance"][-1]
+        return
+    for rows in triangles.get(name, [[["soc_var"]]]):
+        yield np.array([[saved[key][0, 0] for key in row] + [0] * (len(rows) - len(row)) for row in rows])
+    if name == "cukf":
+        yield saved["theta_cov"][0, ..., 0]
 
 
 def test_a_restored_estimator_goes_on_as_if_it_had_only_seen_a_gap(name, tmp_path):
@@ -253,6 +257,29 @@ def test_every_setting_changes_the_result_and_refuses_nonsense(name):
         assert not np.array_equal([changed.soc, changed.soc_sigma], [usual.soc, usual.soc_sigma]), key
         with pytest.raises(InputError, match=f"tuning.{key}"):
             create(name, MODEL, 1, None, {key: -1.0})
+
+
+def test_the_configuration_chooses_the_method_and_its_tuning(name, tmp_path):
+    model = load_model("nmc", 50)
+    readings = driven(1800, [0.7, 0.6], model=model).readings
+    columns = readings.time_s, readings.current_a, readings.voltage_v
+    table, config, out = tmp_path / "drive.csv", tmp_path / "pack.toml", tmp_path / "out.csv"
+    header = "time_s,current_a,cell_1_v,cell_2_v"
+    np.savetxt(table, np.column_stack(columns), fmt="%.6f", delimiter=",", header=header, comments="")
+    key, default = next(iter(create(name, model, 1).TUNING.items()))
+    config.write_text(
+        f'[[packs]]\nname = "rig"\ncells = 2\nmodel = "nmc"\ncapacity_ah = 50\ninitial_soc = 0.5\n'
+        f'estimator = "{name}"\n[packs.tuning]\n{key} = {4 * default}\n'
+    )
+    ran = packwatch("replay", table, "--config", config, "--out", out)
+    assert ran.returncode == 0, ran.stderr
+    rows = np.genfromtxt(out, delimiter=",", names=True)
+    given = {"model": model, "estimator": name, "initial_soc": 0.5}
+    tuned, usual = (
+        np.abs([result.soc.ravel() - rows["soc"], result.soc_sigma.ravel() - rows["soc_sigma"]]).max()
+        for result in (batch.estimate(*columns, **given, tuning=t) for t in ({key: 4 * default}, None))
+    )
+    assert tuned < 2e-5 < usual
 
 
 def test_an_empty_batch_is_nothing(name):
