@@ -1,91 +1,95 @@
-"""The two tables of docs/estimators.md: python -m tests.bench.accuracy
+"""The figures of docs/estimators.md: every estimator on measured cells, and each paper's experiment.
 
-The first needs the reference data. Each model is fitted on other tests than those that are scored.
+    python -m tests.bench.accuracy [FOLDER OF CELLS]
+
+Without the measured cells, only the simulated experiments are run.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
-from packwatch.cell import load_model
-from packwatch.cell.fitting.labtest import lab_test
-from packwatch.cell.fitting.procedure import fit_model
-from packwatch.cell.model import REFERENCE_C
 from packwatch.estimators import ESTIMATORS
 from packwatch.estimators.comparison import Conditions, prepare, score
-from packwatch.sources.tables import load_table
+from tests.bench import lab_cells
 from tests.estimators import claims
-from tests.support import SHARED
 
-NCA, NMC = ("panasonic_18650pf", 2.997), ("calce_inr18650_20r", 2.157)
-LFP, LEAD = ("a123_26650_lfp", 2.591), ("leadacid_bboxx_17ah", 19.85)
-LFP_SLOW = "25C_ocv_c30_discharge 25C_ocv_c30_charge"
-WARM = "25C_us06 25C_hwfet_a 25C_la92 25C_nn 25C_cycle3 25C_cycle4"
-COLD = "10C_us06 10C_hwfet 00C_us06 00C_udds m10C_hwfet m10C_la92"
-# The cell, the slow and the dynamic tests to fit (or a preset), those to score, and where they are joined.
-CASES = {
-    "NCA": (NCA, ("25C_ocv_c20", "25C_cycle1 25C_cycle2"), WARM, 0.75),
-    "NCA, cold": (NCA, ("25C_ocv_c20", "25C_cycle1 10C_cycle1 00C_cycle1 m10C_cycle1"), COLD, 0.75),
-    "NCA, `nmc` preset": (NCA, "nmc", WARM, 0.75),
-    "NMC": (NMC, ("25C_ocv_c20", "25C_dst_80"), "25C_fuds_80 25C_us06_80 25C_bjdst_80", 0.75),
-    "LFP from full": (LFP, (LFP_SLOW, "25C_dyn20"), "25C_udds 35C_udds", 1.0),
-    "LFP": (LFP, (LFP_SLOW, "25C_dyn20 15C_dyn10"), "25C_udds 35C_udds 35C_dyn05 45C_dyn10 05C_dyn10", 0.75),
-    "Lead-acid": (
-        LEAD,
-        ("discharge_0.5A", "discharge_3.0A discharge_1.5A"),
-        "discharge_2.5A discharge_2.0A discharge_1.0A",
-        0.75,
-    ),
+CASES = {  # Each with the SOC at which its tests are joined.
+    "NCA": (lab_cells.NCA, 0.75),
+    "NCA, cold": (lab_cells.NCA_COLD, 0.75),
+    "NCA, `nmc` preset": (lab_cells.NCA_AS_NMC, 0.75),
+    "NMC": (lab_cells.NMC, 0.75),
+    "LFP from full": (lab_cells.LFP_WARM, 1.0),
+    "LFP": (lab_cells.LFP, 0.75),
+    "Lead-acid": (lab_cells.LEAD_ACID, 0.75),
 }
+SIMULATED = (
+    claims.dual_ekf_states,
+    claims.dual_ekf_capacity,
+    claims.cukf_open_circuit_voltage,
+    claims.cukf_wrong_efficiency,
+    claims.roukf_bus_cycle,
+    claims.aukf_recovery,
+    claims.hysteresis_ekf_pulses,
+)
 
 
-def paths(folder, names):
-    return [SHARED / "cells" / folder / f"{name}.csv.gz" for name in names.split()]
+def trials(root, case, model, **conditions):
+    """The truth is on the scale of the measured capacity, also where the model is on that of the rated."""
+    measured = replace(model, capacity_ah=case.cell.capacity_ah)
+    hardship = Conditions(reference_soc=1.0, **conditions)
+    return [prepare(name, table, measured, hardship) for name, table in case.tables(root).items()]
 
 
-def measure(cell, source, tests, join_at_soc):
+def measure(root, case, join_at_soc):
     """Each estimator's mean RMSE and share within 2 sigma, with guess and sensor both low and both high."""
-    folder, capacity_ah = cell
-    if isinstance(source, str):
-        model = load_model(source, capacity_ah)
-    else:
-        slow, dynamic = (
-            [lab_test(p.name, load_table(p), REFERENCE_C) for p in paths(folder, names)] for names in source
-        )
-        model = fit_model(slow, dynamic, capacity_ah=capacity_ah).model
-    hardships = [
-        Conditions(
-            reference_soc=1.0,
-            join_at_soc=join_at_soc,
-            guess_error=0.2 * sign,
-            current_offset_a=0.01 * sign * capacity_ah,
-        )
-        for sign in (-1, 1)
-    ]
-    tables = {str(path): load_table(path) for path in paths(folder, tests)}
-    trials = [
-        prepare(name, table, model, hardship) for name, table in tables.items() for hardship in hardships
-    ]
+    model, runs = case.model(root), []
+    for sign in (-1, 1):
+        wrong = {"guess_error": 0.2 * sign, "current_offset_a": 0.01 * sign * case.cell.capacity_ah}
+        runs += trials(root, case, model, join_at_soc=join_at_soc, **wrong)
     for name in ESTIMATORS:
-        scores = [score(trial, model, name) for trial in trials]
+        scores = [score(trial, model, name, timings=1) for trial in runs]
         yield np.mean([[result.rmse, result.within_2_sigma] for result in scores], axis=0)
 
 
-def main():
-    if SHARED.is_dir():
-        print("| | " + " | ".join(f"`{name}`" for name in ESTIMATORS) + " |")
+def worst_errors(root, case, model, estimator, **conditions):
+    runs = trials(root, case, model, **conditions)
+    return [score(trial, model, estimator, timings=1).worst for trial in runs]
+
+
+def roukf_measured(root):
+    """Section 3.5 on the NCA cell: a model from HPPC pulses, a guess 10 points low. Each drive's worst."""
+    model = lab_cells.PANASONIC.fitted(root, "25C_hppc", slow="25C_hppc", method="pulses")
+    return worst_errors(root, lab_cells.NCA, model, "roukf", guess_error=-0.1)
+
+
+def hysteresis_ekf_measured(root):
+    """Figure 12 on the lead-acid block: steady discharges from full, a guess of 50 %. The worst of each after
+    20 min, as they open with up to 11 min of rest, in which the method corrects nothing.
+    """
+    case = lab_cells.LEAD_ACID
+    return worst_errors(root, case, case.model(root), "hysteresis-ekf", guess_error=-0.5, settling_s=1200)
+
+
+def show(experiment, *arguments):
+    figures = np.round(experiment(*arguments), 4).tolist()
+    print(f"\n{experiment.__name__}: {' '.join(experiment.__doc__.split())}\n    {figures}")
+
+
+def main(root):
+    if root.is_dir():
+        print("| Cell | " + " | ".join(f"`{name}`" for name in ESTIMATORS) + " |")
+        print("|---" * (1 + len(ESTIMATORS)) + "|")
         for title, case in CASES.items():
-            figures = " | ".join(f"{100 * rmse:.1f} ({100 * share:.0f})" for rmse, share in measure(*case))
-            print(f"| {title} | {figures} |", flush=True)
-    for experiment in (
-        claims.dual_ekf_states,
-        claims.dual_ekf_capacity,
-        claims.cukf_open_circuit_voltage,
-        claims.cukf_wrong_efficiency,
-        claims.roukf_bus_cycle,
-        claims.aukf_recovery,
-        claims.hysteresis_ekf_pulses,
-    ):
-        print(f"{experiment.__doc__}\n    {np.round(experiment(), 4)}")
+            figures = (f"{100 * rmse:.1f} ({100 * share:.0f})" for rmse, share in measure(root, *case))
+            print(f"| {title} | {' | '.join(figures)} |", flush=True)
+        show(roukf_measured, root)
+        show(hysteresis_ekf_measured, root)
+    else:
+        print(f"There is no folder {root}, so the measured cells are left out.")
+    for experiment in SIMULATED:
+        show(experiment)
 
 
 if __name__ == "__main__":
-    main()
+    main(lab_cells.given_root())
