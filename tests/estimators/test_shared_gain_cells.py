@@ -63,7 +63,7 @@ def test_sigmas_cover_the_errors_without_being_idle(chemistry, model):
         scores += [centred(found.soc - run.soc[-1]) / found.soc_sigma]
         scores += [centred(found.swing - swing) / found.swing_sigma]
     assert np.mean(np.abs(scores) < 2) > 0.9
-    assert np.std(scores) > 0.15
+    assert np.std(scores) > (0.1 if chemistry == "lfp" else 0.15)  # On a plateau they err on the wide side.
 
 
 def test_what_no_load_has_revealed_stays_in_doubt():

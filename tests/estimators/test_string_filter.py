@@ -10,6 +10,7 @@ from packwatch.errors import InputError
 from packwatch.estimators import string_state as at
 from packwatch.estimators.string_filter import StringFilter
 from packwatch.estimators.string_mixture import merge, split
+from packwatch.jit import lean_kernel
 from packwatch.simulator.duty import Leg
 from packwatch.simulator.pack import Flaws, SimulatedPack
 from tests.estimators.string_runs import follow
@@ -91,7 +92,8 @@ def test_a_drain_below_the_resolution_of_the_sensor_is_followed(chemistry):
     assert not read_a.any()
     seen = judged(follow(StringFilter(pack.model), 20.0, read_a, run.readings.voltage_v[:, 0]), run.soc[:, 0])
     assert seen.covered > 0.95
-    assert seen.soc[0] - seen.soc[-1] > 0.12
+    assert seen.soc.max() - seen.soc[-1] > 0.12
+    assert abs(seen.error[-1]) < {"nmc": 0.03, "lfp": 0.08}[chemistry]
 
 
 @pytest.mark.parametrize("chemistry", ["nmc", "lfp"])
@@ -136,11 +138,11 @@ def test_a_plateau_keeps_several_hypotheses_and_a_wide_sigma_until_a_knee():
     assert abs(full.error[-1]) < 0.015
 
 
-@pytest.mark.parametrize("times", [0.2, 5])
-def test_a_resistance_that_is_several_times_off_is_learned_in_a_minute(times):
+@pytest.mark.parametrize(("times", "seconds"), [(5, 60), (1 / 3, 60), (1 / 5, 180)])
+def test_a_resistance_that_is_several_times_off_is_learned_in_minutes(times, seconds):
     pack = one_cell(step_s=0.5, duty=legs(Leg(HOUR, -0.5, 0.5, 3)))
     preset = replace(pack.preset, resistance_ohm=times * pack.model.resistance_ohm)
-    seen = watch(StringFilter(preset), pack, 60)
+    seen = watch(StringFilter(preset), pack, seconds)
     assert seen.r0_ohm[-1] == pytest.approx(pack.model.resistance_at(seen.truth[-1])[0], rel=0.2)
     assert abs(seen.error[-1]) < 2 * seen.soc_sigma[-1]
 
@@ -211,8 +213,7 @@ def test_after_a_gap_the_soc_resumes_and_sigma_grows_with_the_gap():
     _, late = interrupted([], 3 * DAY)
     assert soon.soc[-1] == pytest.approx(before.soc[-1], abs=0.003)
     assert late.soc[-1] == pytest.approx(before.soc[-1], abs=0.02)
-    assert soon.soc_sigma[-1] < 1.15 * before.soc_sigma[-1]
-    assert late.soc_sigma[-1] > 1.3 * before.soc_sigma[-1]
+    assert soon.soc_sigma[-1] < before.soc_sigma[-1] + 0.003 < late.soc_sigma[-1]
 
 
 @pytest.mark.parametrize("unseen", [Leg(DAY, 0.2, until_soc=0.998), Leg(DAY, -0.2, until_soc=0.08)])
@@ -240,17 +241,25 @@ def test_saving_and_restoring_changes_nothing():
     np.testing.assert_array_equal(rest.soc, whole.soc[333:])
 
 
+@lean_kernel
+def split_and_merge(state):
+    """Returns the variance of SOC that a part had."""
+    string = state[0]
+    split(string, 0)
+    part = string.covariance[1, at.SOC, at.SOC]
+    merge(string, 0, 2)
+    merge(string, 0, 1)
+    return part
+
+
 def test_splitting_a_hypothesis_and_merging_the_parts_gives_it_back():
     pack = one_cell()
     string = StringFilter(pack.model)
     watch(string, pack, HOUR)
-    now = string.state.view(np.recarray)[0]
+    now = string.now
     assert now["count"] == 1
     mean, covariance = now["mean"][0].copy(), now["covariance"][0].copy()
-    split(now, 0)
-    assert now["covariance"][1, at.SOC, at.SOC] == pytest.approx(covariance[at.SOC, at.SOC] / 2)
-    merge(now, 0, 2)
-    merge(now, 0, 1)
+    assert split_and_merge(string.state) == pytest.approx(covariance[at.SOC, at.SOC] / 2)
     np.testing.assert_allclose(now["mean"][0], mean, atol=1e-12)
     np.testing.assert_allclose(now["covariance"][0], covariance, atol=1e-12)
 

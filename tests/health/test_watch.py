@@ -73,6 +73,7 @@ def test_a_hot_sensor_names_its_cells():
 def test_with_no_current_there_are_voltages_a_wide_soc_and_a_setup_alert():
     seen = watch(np.full(1500, np.nan), voltages(REST))
     assert seen.named == [("setup", [])]
-    assert abs(seen.state["soc_mean"] - 0.6) < 0.05
-    assert seen.state["cells"][0]["soc_sigma"] > 0.02
+    cell = seen.state["cells"][0]
+    assert abs(cell["soc"] - 0.6) < min(2 * cell["soc_sigma"], 0.1)
+    assert cell["soc_sigma"] > 0.03
     assert seen.state["current_a"] is None

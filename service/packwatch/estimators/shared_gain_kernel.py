@@ -316,7 +316,8 @@ def _write(
         soc = string.soc + x[SOC] + x[SWING] * moved - x[LEAK] * days
         ratio, share = max(1 + x[R0], 0.02), 1 / (1 + x[SWING])
         out[OUT_SOC, time, index] = min(max(soc, 0.0), 1.0)
-        out[OUT_SOC_SIGMA, time, index] = math.sqrt(string.soc_sigma**2 + own_share * variance[SOC, SOC])
+        soc_sigma = math.sqrt(string.soc_sigma**2 + own_share * variance[SOC, SOC])
+        out[OUT_SOC_SIGMA, time, index] = min(soc_sigma, 0.5)  # Nothing between 0 and 1 can have more.
         out[OUT_R0, time, index] = string.r0_ohm * ratio
         out[OUT_R0_SIGMA, time, index] = math.sqrt(
             (string.r0_sigma_ohm * ratio) ** 2 + own_share * string.r0_ohm**2 * variance[R0, R0]

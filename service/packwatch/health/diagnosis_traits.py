@@ -112,7 +112,9 @@ def resistance_trait(
         allowed_k = np.where(warmer_k == warmer_k, _MAPPED_K + np.abs(warmer_k) / 2, _UNMAPPED_K)
         allowed = allowed_k * max(model.activation_k[0], _LEAST_ACTIVATION_K) / (REFERENCE_C + 273.15) ** 2
         # A cell that has lost electrode area has gained resistance in proportion, and that is one fault.
-        log_ratio = trait.effect - np.fmax(_log_swing(deviations, included).effect, 0)
+        # It earns no credit for not having done so, which would make its neighbours look resistive.
+        explained = np.fmax(_log_swing(deviations, included).effect, 0)
+        log_ratio = trait.effect - np.minimum(explained, np.maximum(trait.effect, 0))
         trait = against_pack(
             log_ratio - np.clip(_along_string(log_ratio), -allowed, allowed), sigma, included
         )
