@@ -63,16 +63,13 @@ def estimate(
         raise InputError(f"voltage_v has {cells} cells. Give from 1 to {MAX_CELLS}, one a column.")
 
     method = estimators.create(estimator, model, cells, initial_soc, tuning)
-    feed, screen = ColumnFeed(), Screen(model, cells, DEFAULTS)
+    readings, screen = ColumnFeed().readings(time, amps, volts, degrees), Screen(model, cells, DEFAULTS)
     keep = np.union1d(TimeGrid(every_s or 0).pick(time), len(time) - 1)
     parts, length = [], max(_CHUNK_READINGS // cells, 64)
     for start in range(0, len(time), length):
-        rows = slice(start, start + length)
-        readings = feed.readings(
-            time[rows], amps[rows], volts[rows], None if degrees is None else degrees[rows]
-        )
-        first, last = np.searchsorted(keep, (start, start + length))
-        parts.append(method.run(screen.feed(readings).trusted, keep[first:last] - start))
+        trusted = screen.feed(readings[start : start + length]).trusted
+        first, last = keep.searchsorted((start, start + length))
+        parts.append(method.run(trusted, keep[first:last] - start))
     result = joined(parts)
     if screen.rejected and not np.isfinite(result.soc[-1]).any():
         raise InputError(

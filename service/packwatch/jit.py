@@ -1,6 +1,7 @@
 """How kernels are compiled, and where the machine code is kept."""
 
 import hashlib
+import logging
 import os
 import sys
 from collections.abc import Callable
@@ -11,7 +12,10 @@ from typing import Any, TypeVar, cast
 
 import numba
 import platformdirs
+from numba.core import event
 from numba.extending import register_jitable
+
+log = logging.getLogger(__name__)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -52,11 +56,29 @@ def summing_helper(function: Function) -> Function:
 def cache_in(folder: Path) -> None:
     """Offer a folder for kernels defined from now on, in case the user's cache cannot be written."""
     _spare_folders.append(folder)
-    _cache_root.cache_clear()
+    cache_root.cache_clear()
+
+
+class FirstCompile(event.Listener):  # type: ignore[misc]
+    """Listens to numba's event "numba:compile", and acts once: when a kernel is not found in the cache."""
+
+    def __init__(self, act: Callable[[], None]) -> None:
+        self._act: Callable[[], None] | None = act
+
+    def on_start(self, compiling: Any) -> None:
+        if self._act and compiling.data["dispatcher"].py_func.__module__.startswith("packwatch."):
+            act, self._act = self._act, None
+            act()
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+event.register("numba:compile", FirstCompile(lambda: log.info("Compiling kernels. Later runs skip this.")))
 
 
 def _compile(function: Function, options: dict[str, Any]) -> Function:
-    root = _cache_root()
+    root = cache_root()
     if root is None:
         return cast(Function, numba.njit(function, **options))
     # numba notices a change to a kernel's own file but not to the helpers and constants it imports,
@@ -69,7 +91,8 @@ def _compile(function: Function, options: dict[str, Any]) -> Function:
 
 
 @cache
-def _cache_root() -> Path | None:
+def cache_root() -> Path | None:
+    """The first folder for machine code that can be written."""
     chosen = [Path(numba.config.CACHE_DIR)] if numba.config.CACHE_DIR else []
     for folder in (*chosen, platformdirs.user_cache_path("packwatch") / "kernels", *_spare_folders):
         try:

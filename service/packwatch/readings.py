@@ -47,6 +47,8 @@ class Readings:
 
     def mean_temperature_c(self) -> Floats:
         """(rows,) The mean over the sensors that have a value, or NaN."""
+        if not self.temperature_c.shape[1]:
+            return np.full(len(self), np.nan)
         with np.errstate(invalid="ignore"):
             mean: Floats = np.nansum(self.temperature_c, axis=1) / np.isfinite(self.temperature_c).sum(axis=1)
         return mean

@@ -47,8 +47,8 @@ class Client:
                 self.socket.sendall(bytes([0x8A, 0x80 | length, 0, 0, 0, 0]) + self.socket.recv(length))
                 return None
             self.left = int.from_bytes(self.socket.recv(8 if length == 127 else 2, socket.MSG_WAITALL)) - 60
-            stamp = re.search(rb'"time":"([^"]+)"', self.socket.recv(60, socket.MSG_WAITALL))[1]
-            self.newest_s = datetime.fromisoformat(stamp.decode()).timestamp()
+            if stamp := re.search(rb'"time":"([^"]+)"', self.socket.recv(60, socket.MSG_WAITALL)):
+                self.newest_s = datetime.fromisoformat(stamp[1].decode()).timestamp()
         self.left -= self.socket.recv_into(self.buffer, self.left)
         if self.left:
             return None
@@ -93,9 +93,7 @@ def under_load(rig, clients):
 
 def rows():
     with tempfile.TemporaryDirectory() as name, Rig(Path(name), CELLS) as rig:
-        cached = (
-            {"env": os.environ | {"NUMBA_CACHE_DIR": f"{name}/kernels"}} if "--warm" not in sys.argv else {}
-        )
+        cached = {"env": os.environ | {"NUMBA_CACHE_DIR": f"{name}/kernels"}}
         yield Row("Ready, the first time", "", f"{ready_s(rig, **cached):.1f} s", "30 s")
         rig.stop()
         rig.feed.silent = True

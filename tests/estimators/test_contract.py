@@ -106,6 +106,16 @@ def test_batches_and_kept_rows_change_nothing(name, cuts, share):
             assert_same(estimator.latest(), whole, [rows.stop - 1])
 
 
+@pytest.mark.parametrize("name", [name for name in ESTIMATORS if name not in ("coulomb", "hysteresis-ekf")])
+def test_each_reading_shows_in_the_very_next_estimate(name):
+    readings = driven(340, [0.7, 0.7, 0.71, 0.69]).readings
+    usual = estimate(name, MODEL, readings).soc
+    for row in range(300, 340):
+        nudged_v = readings.voltage_v.copy()
+        nudged_v[row, 1] += 2e-3
+        assert estimate(name, MODEL, replace(readings, voltage_v=nudged_v)).soc[row, 1] != usual[row, 1], row
+
+
 def test_nothing_is_known_before_the_first_row(name):
     assert np.isnan(create(name, MODEL, 3, 0.5).latest().soc).all()
 

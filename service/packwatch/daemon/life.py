@@ -24,8 +24,6 @@ log = logging.getLogger(__name__)
 Companion = Callable[["Station", str], Awaitable[None]]
 """Runs beside the daemon once it serves, and is given its packs and its URL."""
 
-_PATIENCE_S = 3.0
-
 
 def run_daemon(
     config: Config, data_dir: Path, companion: Companion | None = None, resume: bool = True
@@ -44,9 +42,7 @@ async def _live(
     store = Store(config.storage, data_dir, {pack.name: pack.cells for pack in config.packs})
     await store.start()
     try:
-        notice = loop.call_later(_PATIENCE_S, log.info, "Compiling kernels. Later starts skip this.")
         station = await asyncio.to_thread(_prepare, config, store, data_dir)
-        notice.cancel()
         try:
             station.start(resume)
             url = server.url(config.server, listener)
@@ -70,10 +66,10 @@ def _prepare(config: Config, store: Store, data_dir: Path) -> "Station":
 
         jit.cache_in(data_dir / "kernels")
         from packwatch.daemon.station import Station
+        from packwatch.daemon.warm_up import warm_up
 
         station = Station(config, store, data_dir)
-        for pack in station.packs.values():
-            pack.warm_up()
+        warm_up(station.packs.values())
         return station
     finally:
         gc.freeze()

@@ -7,8 +7,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-import numpy as np
-
 from packwatch.config import PackSettings
 from packwatch.daemon.dating import Dater
 from packwatch.daemon.resume import checkpoint_of, resume, setup_of
@@ -61,15 +59,6 @@ class LivePack:
         self.poller = poller_for(settings.signals)
         self.failure: str | None = None
         self.checkpoint_problem: str | None = None
-        self._build()
-
-    def warm_up(self) -> None:
-        """Compile every kernel on a few made-up readings, so that the first real frames do not wait."""
-        time_s, middle_v = np.arange(0.0, 180.0, 30.0), self._model.ocv_v[len(self._model.ocv_v) // 2]
-        volts = np.full((len(time_s), self.settings.cells), middle_v)
-        self.monitor.feed(Readings.of(time_s, np.zeros(len(time_s)), volts))
-        self.decoder.prepare()
-        self.state()
         self._build()
 
     def resume(self) -> None:

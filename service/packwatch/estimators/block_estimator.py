@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from packwatch.arrays import Floats, Ints, Saved
+from packwatch.arrays import Floats, Ints, Saved, aligned_zeros
 from packwatch.cell.model import CellModel
 from packwatch.errors import InputError
 from packwatch.estimators.base import Estimates, Estimator, blank_estimates
@@ -35,7 +35,6 @@ _RANGES = {
     "correlation_s": (1e-6, 1e6),
 }
 _PRESET_RESISTANCE_DOUBT = 0.5
-_CACHE_LINE = 64
 
 
 class BlockEstimator(Estimator):
@@ -77,7 +76,7 @@ class BlockEstimator(Estimator):
         )
         self._last_step = first_step()
         self._gap_s: float | None = None
-        self.blocks = _aligned_zeros(-(-cells // WIDTH), self.BLOCK)
+        self.blocks = aligned_zeros((-(-cells // WIDTH),), self.BLOCK)
         self.blocks["first"] = np.arange(0, cells, WIDTH)
         self.blocks["count"] = np.minimum(cells - self.blocks["first"], WIDTH)
         for name, first in self._new_cell(initial_soc).items():
@@ -168,10 +167,3 @@ class BlockEstimator(Estimator):
             for name, values in zip(self.REPORTS, out, strict=True)
         }
         return replace(blank_estimates(time_s, self.cells), **reported)
-
-
-def _aligned_zeros(count: int, dtype: np.dtype[np.void]) -> np.ndarray:
-    """An array that starts on a cache line, so that no vector load straddles two."""
-    memory = np.zeros(count * dtype.itemsize + _CACHE_LINE, np.uint8)
-    start = -memory.ctypes.data % _CACHE_LINE
-    return memory[start : start + count * dtype.itemsize].view(dtype)

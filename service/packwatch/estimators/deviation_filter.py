@@ -33,6 +33,8 @@ _ORDINARY_SOC = 0.02
 _ORDINARY_RESISTANCE = 0.2
 _ORDINARY_SWING = 0.02
 _TANGENT_SOC = 0.01
+_PREVIEW_SOC = 0.002
+"""A larger correction waits for its window to close, and for the checks that come with that."""
 _SURPRISE = 4.0**2
 _JUMP_V = 0.01
 _CROWD = 5
@@ -320,6 +322,19 @@ def _correct_apart(
     x[SWING] = max(x[SWING], -0.8)
     x[CURVE_ERROR] += along_v - look_up(curve.voltage_v, pack.soc + x[SOC])
     return surprise
+
+
+@inline
+def preview_soc(cell: Record, gain: Record, level_v: float, drop_v: float, polarisation_v: float) -> float:
+    """About how far a window with that level would move the cell's SOC. It changes nothing."""
+    x, with_soc = cell.x, gain.covariance[SOC]
+    expected_v = cell.rest_v + x[CURVE_ERROR] + x[LAG_ERROR]
+    expected_v += x[R0] * drop_v + x[POLARISATION] * polarisation_v
+    cross = with_soc[SOC] * gain.slope_v + with_soc[OFFSET] + with_soc[CURVE_ERROR] + with_soc[LAG_ERROR]
+    cross += with_soc[R0] * drop_v + with_soc[POLARISATION] * polarisation_v
+    # The last window's variance is too small if the cell has gone unread since.
+    change: float = cross * (level_v - expected_v) / (gain.variance + abs(cross * gain.slope_v))
+    return min(max(change, -_PREVIEW_SOC), _PREVIEW_SOC)
 
 
 @helper

@@ -21,6 +21,7 @@ import numpy as np
 from packwatch.arrays import Floats
 from packwatch.estimators.string_state import Record
 from packwatch.jit import helper, inline
+from packwatch.vectors import add_scaled
 
 SOC, SWING, LEAK, R0, POLARISATION, OFFSET, CURVE_ERROR, LAG_ERROR = range(8)
 STATES = 8
@@ -188,6 +189,4 @@ def correct_gain(gain: Record) -> None:
 @inline
 def correct_cell(x: Record, gain: Record, innovation: float) -> None:
     """x += K * innovation, which is all that a cell with the shared gain costs."""
-    weight = innovation / gain.variance
-    for state in range(STATES):
-        x[state] += gain.cross[state] * weight
+    add_scaled(x, innovation / gain.variance, gain.cross, STATES)

@@ -65,6 +65,16 @@ def add_load(sums: Floats, column: int, drop_v: float, polarisation_v: float) ->
     sums[DROP_POLARISATION, column] += drop_v * polarisation_v
 
 
+@inline
+def open_means(sums: Floats, cell: int, full: int) -> tuple[float, float, float, float]:
+    """How many readings of a cell are in the open window, and their mean deviation, drop and polarisation."""
+    count = sums[COUNT, cell] + sums[COUNT, full]
+    each = 1 / max(count, 1.0)
+    drop_v = (sums[DROP, cell] + sums[DROP, full]) * each
+    polarisation_v = (sums[POLARISATION, cell] + sums[POLARISATION, full]) * each
+    return count, sums[SUM, cell] * each, drop_v, polarisation_v
+
+
 @helper
 def fit_lines(sums: Floats, lines: Record, noise: float) -> float:
     """Fit each cell's line and empty the sums. The last line gets the usual load.

@@ -19,6 +19,7 @@ from packwatch.arrays import Floats
 from packwatch.cell.model import BRANCHES, GRID, SOC_GRID, CellModel
 from packwatch.estimators.string_state import Record
 from packwatch.jit import helper, inline
+from packwatch.vectors import add_scaled
 
 KNOTS = 34
 LOAD_TERMS = 2 + BRANCHES
@@ -148,8 +149,7 @@ def learn_curve(
         cross[other] = covariance[_REST, other]
     for term in range(LOAD_TERMS):
         innovation_v -= curve.load[term] * state[_LOAD + term]
-        for other in range(_STATES):
-            cross[other] += curve.load[term] * covariance[_LOAD + term, other]
+        add_scaled(cross, curve.load[term], covariance[_LOAD + term], _STATES)
     variance = cross[_REST] + (2e-3 * curve.mean_slope_v) ** 2 + (0.08 * overpotential_v) ** 2
     for term in range(LOAD_TERMS):
         variance += curve.load[term] * cross[_LOAD + term]
@@ -161,8 +161,7 @@ def learn_curve(
         for one in range(_STATES):
             gain = cross[one] / variance
             state[one] += gain * innovation_v
-            for other in range(_STATES):
-                covariance[one, other] -= gain * cross[other]
+            add_scaled(covariance[one], -gain, cross, _STATES)
 
 
 @inline
@@ -177,8 +176,7 @@ def _move(curve: Record, soc: float, moved: float) -> None:
             share = (1 - abs(place - knot)) * moved / steps
             covariance[knot, knot] += curve.prior_variance[knot] * abs(share) * KNOTS * _FORGET_PER_SOC
             state[_REST] += share * state[knot]
-            for other in range(_STATES):
-                covariance[_REST, other] += share * covariance[knot, other]
+            add_scaled(covariance[_REST], share, covariance[knot], _STATES)
             for other in range(_STATES):
                 covariance[other, _REST] += share * covariance[other, knot]
 

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from packwatch.arrays import Floats, Ints, Saved
+from packwatch.arrays import Floats, Ints, Saved, aligned_zeros
 from packwatch.cell.model import CellModel
 from packwatch.estimators.base import Estimates, Estimator
 from packwatch.estimators.deviation_filter import CELL, PACK
@@ -21,6 +21,7 @@ from packwatch.estimators.shared_gain_kernel import OUTPUTS, WINDOW, run_rows, w
 from packwatch.estimators.string_filter import StringFilter
 from packwatch.readings import Readings
 
+_VECTOR = 8
 _FIRST_NOISE_V = 2e-3
 _REPLACED_SOC_SIGMA = 0.1
 
@@ -38,7 +39,8 @@ class SharedGain(Estimator):
         self._window, self._pack, self._step = np.zeros(1, WINDOW), np.zeros(1, PACK), np.zeros(1, STEP)
         self._curve, self._cells = new_curve(model), np.zeros(cells, CELL)
         self._gains, self._lines = np.zeros(cells + 1, GAIN), np.zeros(cells + 1, LINE)
-        self._sums, self._work = np.zeros((SUMS, cells + 1)), np.zeros((3, cells))
+        padded = (cells + _VECTOR) // _VECTOR * _VECTOR  # So that every row starts on a cache line.
+        self._sums, self._work = aligned_zeros((SUMS, padded)), aligned_zeros((3, cells))
         self._step["cell_scale"] = self._cell_scale = max(model.max_voltage_v / 4.25, 1.0)
         self._pack["noise"], self._pack["roughness"] = (_FIRST_NOISE_V * self._cell_scale) ** 2, 1.0
         self._gains["covariance"] = prior_covariance(self._cell_scale)
@@ -76,7 +78,8 @@ class SharedGain(Estimator):
 
     def _steps(self, readings: Readings) -> tuple[Floats, Floats]:
         """The time and the charge since the row before, across batches and restarts."""
-        step_s, charge_ah = np.diff(readings.time_s, prepend=self._time_s), readings.charge_ah
+        step_s = readings.time_s - np.concatenate(([self._time_s], readings.time_s[:-1]))
+        charge_ah = readings.charge_ah
         if self._gap_s is not None:
             step_s[0], charge_ah = self._gap_s, np.r_[np.nan, charge_ah[1:]]
         elif np.isnan(self._time_s):
@@ -108,7 +111,7 @@ class SharedGain(Estimator):
             "gains": self._gains,
         }
         fields = {f"{name}_{key}": array[key] for name, array in records.items() for key in array.dtype.names}
-        return fields | {"sums": self._sums}
+        return fields | {"sums": self._sums[:, : self.cells + 1]}
 
     def save(self) -> Saved:
         learned = {name: array.copy() for name, array in self._records().items()}
@@ -122,8 +125,9 @@ class SharedGain(Estimator):
 
     def reset_cell(self, index: int) -> None:
         # The open window's full rows become each cell's own, so that this cell can drop them.
-        self._sums[COUNT:, :-1] += self._sums[COUNT:, -1:]
-        self._sums[:, [index, -1]] = self._cells[index] = self._gains[index] = 0
+        sums = self._sums[:, : self.cells + 1]
+        sums[COUNT:, :-1] += sums[COUNT:, -1:]
+        sums[:, [index, -1]] = self._cells[index] = self._gains[index] = 0
         self._cells["apart"][index] = True
         self._gains["covariance"][index] = prior_covariance(self._cell_scale)
         self._gains["covariance"][index, SOC, SOC] = _REPLACED_SOC_SIGMA**2

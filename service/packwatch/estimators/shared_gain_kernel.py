@@ -11,7 +11,13 @@ import numpy as np
 from packwatch.arrays import Bools, Floats, Ints
 from packwatch.cell.model import BRANCHES
 from packwatch.estimators import string_filter
-from packwatch.estimators.deviation_filter import correct_by_level, correct_by_slope, predict, recentre
+from packwatch.estimators.deviation_filter import (
+    correct_by_level,
+    correct_by_slope,
+    predict,
+    preview_soc,
+    recentre,
+)
 from packwatch.estimators.deviation_gain import (
     CURVE_ERROR,
     DAY_S,
@@ -24,7 +30,7 @@ from packwatch.estimators.deviation_gain import (
     SWING,
     set_step,
 )
-from packwatch.estimators.deviation_window import COUNT, add_load, add_reading, fit_lines, row_total
+from packwatch.estimators.deviation_window import add_load, add_reading, fit_lines, open_means, row_total
 from packwatch.estimators.learned_curve import IDLE_C_RATE, draw_curve, learn_curve, look_up, slope_at
 from packwatch.estimators.string_state import Record
 from packwatch.jit import helper, inline, lean_kernel
@@ -302,18 +308,26 @@ def write_latest(
 def _write(
     string: Record, window: Record, cells: Record, gains: Record, sums: Floats, out: Floats, time: int
 ) -> None:
-    """Each cell's figures are the string's with its deviations, moved on since the last window."""
+    """Each cell's figures are the string's with its deviations, moved on since the last window.
+
+    The SOC also gets a share of what the open window promises, so that a reading shows at once.
+    """
+    filled = min(window.elapsed_s / WINDOW_S, 1.0)
     moved, days = window.tail_moved + window.moved, (window.tail_s + window.elapsed_s) / DAY_S
     own_share = 1 - 1 / len(cells)  # a lone cell is its string
     leak_a = string.capacity_ah / 24 if len(cells) > 1 else math.nan
     for index in range(len(cells)):
         cell = cells[index]
-        if not (cell.seen or sums[COUNT, index] + sums[COUNT, len(cells)] > 0):
+        count, level_v, drop_v, polarisation_v = open_means(sums, index, len(cells))
+        if not (cell.seen or count > 0):
             for figure in range(OUTPUTS):
                 out[figure, time, index] = math.nan
             continue
-        x, variance = cell.x, gains[index if cell.apart else len(cells)].covariance
+        gain = gains[index if cell.apart else len(cells)]
+        x, variance = cell.x, gain.covariance
         soc = string.soc + x[SOC] + x[SWING] * moved - x[LEAK] * days
+        if cell.seen and count > 0 and gain.variance > 0:
+            soc += own_share * filled * preview_soc(cell, gain, level_v, drop_v, polarisation_v)
         ratio, share = max(1 + x[R0], 0.02), 1 / (1 + x[SWING])
         out[OUT_SOC, time, index] = min(max(soc, 0.0), 1.0)
         soc_sigma = math.sqrt(string.soc_sigma**2 + own_share * variance[SOC, SOC])

@@ -13,7 +13,8 @@ from packwatch.arrays import Floats
 from packwatch.cell.model import BRANCHES, GRID
 from packwatch.estimators import string_state as at
 from packwatch.estimators.string_state import KNOTS, STATES, Record
-from packwatch.jit import helper, inline
+from packwatch.jit import helper, inline, summing_helper
+from packwatch.vectors import add_scaled, scale_by
 
 SMOOTHING = 0.007
 """The least span of SOC to either side over which a slope is taken."""
@@ -87,7 +88,7 @@ def _transform(string: Record, k: int, state: int, kept: float, other: int, gain
         p[j, state] = p[state, j]
 
 
-@helper
+@summing_helper
 def _update(string: Record, k: int, innovation: float, noise: float) -> tuple[float, float]:
     """The Kalman update for `string.jacobian`, which it clears.
 
@@ -97,10 +98,7 @@ def _update(string: Record, k: int, innovation: float, noise: float) -> tuple[fl
     for j in range(STATES):
         cross[j] = 0.0
     for i in range(STATES):
-        weight = h[i]
-        if weight != 0:
-            for j in range(STATES):
-                cross[j] += weight * p[i, j]
+        add_scaled(cross, h[i], p[i], STATES)
     variance = noise
     for j in range(STATES):
         variance += h[j] * cross[j]
@@ -111,9 +109,7 @@ def _update(string: Record, k: int, innovation: float, noise: float) -> tuple[fl
         x[j] += cross[j] * root * innovation
         h[j] = 0.0
     for i in range(STATES):
-        weight = cross[i]
-        for j in range(STATES):
-            p[i, j] -= weight * cross[j]
+        add_scaled(p[i], -cross[i], cross, STATES)
     return surprise, variance
 
 
@@ -147,10 +143,10 @@ def loosen(string: Record, cell: Record, k: int) -> None:
     kept[at.FINE_ERROR] = math.exp(-throughput / doubt.fine_span - seconds / doubt.fine_s)
     kept[at.LOAD_ERROR] = math.exp(-seconds / doubt.load_s)
     for i in range(STATES):
-        share = kept[i]
-        x[i] *= share
-        for j in range(STATES):
-            p[i, j] += (1 - share * kept[j]) * (cell.prior[i, j] - p[i, j])
+        x[i] *= kept[i]
+        scale_by(p[i], kept[i], kept, STATES)
+        if i >= at.FINE_ERROR:  # The prior joins only errors that fade alike.
+            add_scaled(p[i], 1 - kept[i] ** 2, cell.prior[i], STATES)
 
 
 @helper

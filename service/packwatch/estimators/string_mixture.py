@@ -18,7 +18,7 @@ SEEDS = HYPOTHESES - 3
 NARROW = 0.015
 """A hypothesis with this sigma is never split."""
 WIDE = 0.035
-"""Hypotheses are not merged into one with more than this sigma."""
+"""Hypotheses are not merged into one with more than this sigma, unless one had nearly as much alone."""
 SPLIT_BEND, MERGE_BEND = 1.2, 0.8
 NEGLIGIBLE = 1e-5
 UNSEEN_C = 1.5
@@ -111,9 +111,8 @@ def regroup(string: Record, cell: Record) -> None:
                     wider = max(sigma, math.sqrt(string.covariance[other, at.SOC, at.SOC]))
                     joint = math.sqrt(wider * wider + half * half)
                     close = abs(half) < wider / 2 and joint < NARROW
-                    if close or (
-                        abs(half) < wider and joint < WIDE and bend(cell, soc + half, 2 * joint) < MERGE_BEND
-                    ):
+                    overlap = abs(half) < wider and joint < max(WIDE, 1.15 * wider)
+                    if close or (overlap and bend(cell, soc + half, 2 * joint) < MERGE_BEND):
                         merge(string, k, other)
                         break
         k += 1

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from packwatch.arrays import Floats
+from packwatch.arrays import Floats, aligned_zeros
 from packwatch.cell.model import BRANCHES, GRID, REFERENCE_C, SOC_GRID, CellModel
 from packwatch.estimators.string_doubts import Doubts
 
@@ -15,6 +15,7 @@ Record = Any
 
 HYPOTHESES = 24
 KNOTS = 10
+"""Which makes 24 states, so that a row of the covariance is three whole cache lines."""
 
 # The state of one hypothesis, at the start of the open window.
 SOC = 0
@@ -87,12 +88,16 @@ _WINDOW = [
     ("temperature_c", "f8"),  # the one that `warmth` is for
     ("warmth", "f8", (1 + BRANCHES,)),  # each resistance over that at the reference temperature
 ]
-_MIXTURE = [
-    ("count", "i8"),
-    ("weight", "f8", (HYPOTHESES,)),
+_ROWS = [  # These come first, where they are aligned.
     ("mean", "f8", (HYPOTHESES, STATES)),
     ("covariance", "f8", (HYPOTHESES, STATES, STATES)),
     ("blend", "f8", (STATES,)),  # the weighted mean of the hypotheses
+    ("jacobian", "f8", (STATES,)),  # scratch
+    ("cross", "f8", (STATES,)),  # scratch
+]
+_MIXTURE = [
+    ("count", "i8"),
+    ("weight", "f8", (HYPOTHESES,)),
     ("blend_ohm", "f8", (1 + BRANCHES,)),  # the resistances that it gives, at the reference temperature
     ("blend_half_gap_v", "f8"),
     ("surprise", "f8"),  # a running mean of the squared innovation over its variance
@@ -106,20 +111,18 @@ _SCRATCH = [
     ("load_v", "f8"),  # the blend's overpotential for the first
     ("step_v", "f8"),  # and for the second
     ("idle_c", "f8"),  # the C-rate that was read, if it was small and steady enough for a rest; else NaN
-    ("jacobian", "f8", (STATES,)),
-    ("cross", "f8", (STATES,)),
 ]
-STRING = np.dtype(_PUBLISHED + _WINDOW + _MIXTURE + _SCRATCH, align=True)
+STRING = np.dtype(_ROWS + _PUBLISHED + _WINDOW + _MIXTURE + _SCRATCH, align=True)
 
 _COPIED = ("capacity_ah", "hysteresis_rate", "charge_efficiency", "discharge_efficiency")
 CELL = np.dtype(
     [
+        ("prior", "f8", (STATES, STATES)),
         ("table", "f8", (GRID, COLUMNS)),
         ("tau_s", "f8", (BRANCHES,)),
         ("activation_k", "f8", (1 + BRANCHES,)),
         *((name, "f8") for name in _COPIED),
         ("guess_sigma", "f8"),  # of the first SOC
-        ("prior", "f8", (STATES, STATES)),
         ("doubt", [(field.name, "f8") for field in fields(Doubts)]),
     ],
     align=True,
@@ -134,7 +137,7 @@ def first_records(
     model: CellModel, doubt: Doubts, initial_soc: float | None
 ) -> tuple[NDArray[np.void], NDArray[np.void]]:
     """A `STRING` before any reading and its `CELL`, each as an array of one."""
-    states, cells, prior = np.zeros(1, STRING), np.zeros(1, CELL), _prior(doubt)
+    states, cells, prior = aligned_zeros((1,), STRING), aligned_zeros((1,), CELL), _prior(doubt)
     string, cell = states[0], cells[0]
     cell["table"], cell["prior"], cell["doubt"] = _table(model, doubt), prior, astuple(doubt)
     for name in ("tau_s", "activation_k", *_COPIED):

@@ -25,8 +25,13 @@ def follow_load(s: String, dt_s: float) -> None:
     s.slow_a += share * (s.current_a - s.slow_a)
 
 
+@inline
+def _or_zero(value: float, counts: bool) -> float:
+    return value if counts else 0.0
+
+
 @summing_helper
-def _typical(cells: Cells, time_s: float, ohm: float) -> tuple[float, float]:
+def _typical(cells: Cells, time_s: float, ohm: float) -> tuple[float, int]:
     """Fill in each cell's level less its baseline. Returns their trimmed mean, and of how many."""
     level, baseline_v, last_v, last_a = cells.excursion_v, cells.baseline_v, cells.last_v, cells.last_a
     last_s, flags = cells.last_s, cells.flags
@@ -34,18 +39,18 @@ def _typical(cells: Cells, time_s: float, ohm: float) -> tuple[float, float]:
         fresh = (time_s - last_s[c] < _SUDDEN_S) & (flags[c] & FROZEN == 0)
         value_v = last_v[c] - ohm * last_a[c] - (baseline_v[c] if baseline_v[c] == baseline_v[c] else 0.0)
         level[c] = value_v if fresh else math.nan
-    total = count = spread = 0.0
+    total, count, spread = 0.0, 0, 0.0
     for c in range(len(level)):
-        total += level[c] if level[c] == level[c] else 0.0
-        count += 1.0 if level[c] == level[c] else 0.0
+        total += _or_zero(level[c], level[c] == level[c])
+        count += level[c] == level[c]
     mean = total / count
     for c in range(len(level)):
-        spread += abs(level[c] - mean) if level[c] == level[c] else 0.0
-    total, kept, reach = 0.0, 0.0, 1.5 * spread / count + 1e-9
+        spread += _or_zero(abs(level[c] - mean), level[c] == level[c])
+    total, kept, reach = 0.0, 0, 1.5 * spread / count + 1e-9
     for c in range(len(level)):
         near = abs(level[c] - mean) <= reach
-        total += level[c] if near else 0.0
-        kept += 1.0 if near else 0.0
+        total += _or_zero(level[c], near)
+        kept += near
     return total / kept, count
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from packwatch.arrays import Floats
 from packwatch.health.screen_state import FROZEN, Cells, Limits, String
-from packwatch.jit import helper, inline, summing_helper
+from packwatch.jit import helper, inline
 
 GATE_V = 0.03
 LEARNED_STEPS = 12
@@ -43,35 +43,46 @@ def least_ohm(s: String, limits: Limits) -> float:
     return float(max(s.ohm * abs(s.agreement) if s.steps >= LEARNED_STEPS else 0.0, 0.4 * limits.model_ohm))
 
 
-@summing_helper
+@inline
 def _survey(
     volts: Floats, cells: Cells, limits: Limits, amps: float, ohm: float, gate: float, frozen_a: float
 ) -> tuple[int, int]:
     """How many cells were read, and how many of those need a closer look."""
-    last_v, last_a, last_odometer_v, doubts = cells.last_v, cells.last_a, cells.last_odometer_v, cells.doubts
-    repeats = cells.repeats
-    read = unusual = 0
+    last_v, last_a, last_odometer_v = cells.last_v, cells.last_a, cells.last_odometer_v
+    middle_v, reach_v = (limits.highest_v + limits.lowest_v) / 2, (limits.highest_v - limits.lowest_v) / 2
+    read = usual = 0
     for c in range(len(volts)):
         step_v, step_a = volts[c] - last_v[c], amps - last_a[c]
-        expected = abs(step_v - ohm * step_a) <= gate - last_odometer_v[c]
-        expected &= (volts[c] > limits.lowest_v) & (volts[c] < limits.highest_v)
-        stuck = (step_v == 0) & (abs(step_a) > frozen_a)
-        present = volts[c] == volts[c]
-        read += present
-        unusual += present & ((not expected) | stuck | (doubts[c] + repeats[c] != 0))
-    return read, unusual
+        past_gate_v = abs(step_v - ohm * step_a) - gate + last_odometer_v[c]  # NaN for a first reading.
+        past_limit_v = abs(volts[c] - middle_v) - reach_v
+        expected = (past_limit_v if past_limit_v > past_gate_v else past_gate_v) < -1e-9
+        read += volts[c] == volts[c]
+        usual += expected & ((step_v != 0) | (abs(step_a) <= frozen_a))
+    return read, read - usual
 
 
-@summing_helper
-def _accept_all(volts: Floats, cells: Cells, amps: float, time_s: float, odometer_v: float) -> None:
+@inline
+def _any_in_doubt(volts: Floats, cells: Cells) -> bool:
+    """Whether a cell that was read has a jump or a repeat that is still to be confirmed."""
+    doubted = False
+    for c in range(len(volts)):
+        doubted |= (volts[c] == volts[c]) & (cells.doubts[c] + cells.repeats[c] != 0)
+    return doubted
+
+
+@inline
+def _accept(volts: Floats, cells: Cells, read: int, amps: float, time_s: float, odometer_v: float) -> None:
+    """`read` is how many of the row have a value, or 0 if that is not known."""
     last_v, last_a, last_s, last_odometer_v = cells.last_v, cells.last_a, cells.last_s, cells.last_odometer_v
-    for c in range(len(volts)):
-        v, before_v = volts[c], last_v[c]
-        last_a[c] = amps if (v == v) & (v != before_v) else last_a[c]
-        last_v[c] = v if v == v else before_v
-    for c in range(len(volts)):
-        if volts[c] == volts[c]:
+    if read == len(volts):  # The same as below, without the masked stores, which are slow.
+        for c in range(len(volts)):
+            last_a[c], last_v[c] = amps if volts[c] != last_v[c] else last_a[c], volts[c]
             last_s[c], last_odometer_v[c] = time_s, odometer_v
+    else:
+        for c in range(len(volts)):
+            if volts[c] == volts[c]:
+                last_a[c], last_v[c] = amps if volts[c] != last_v[c] else last_a[c], volts[c]
+                last_s[c], last_odometer_v[c] = time_s, odometer_v
 
 
 @inline
@@ -169,6 +180,10 @@ def _look_closer(
             s.rejected += 1
         else:
             cells.doubts[c], cells.jump_v[c] = 0, 0.0 if ohmic else miss_v
+    doubts = 0
+    for c in range(len(volts)):
+        doubts += cells.doubts[c] + cells.repeats[c] != 0
+    s.doubts = doubts
 
 
 @inline
@@ -197,7 +212,7 @@ def screen_row(
     if read == 0:
         return amps, charge_ah, False
     _probe(volts, cells, s, limits, known_a)
-    if unusual:
+    if odd := unusual > 0 or (s.doubts > 0 and _any_in_doubt(volts, cells)):
         _look_closer(volts, cells, s, limits, known_a, frozen_a)
-    _accept_all(volts, cells, known_a, time_s, s.odometer_v)
-    return amps, charge_ah, unusual > 0
+    _accept(volts, cells, 0 if odd else read, known_a, time_s, s.odometer_v)
+    return amps, charge_ah, odd

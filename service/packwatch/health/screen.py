@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from packwatch.arrays import Bools, Bytes, Floats, Saved
+from packwatch.arrays import Bools, Bytes, Floats, Saved, aligned_empty
 from packwatch.cell.model import SOC_GRID, CellModel
 from packwatch.health import outliers
 from packwatch.health.excursions import COMPARE_EVERY_S, compare_cells, follow_load
@@ -67,13 +67,10 @@ class Screen:
         return int(self._string["rejected"][0])
 
     def feed(self, readings: Readings) -> Screened:
-        volts, amps, charge_ah = (
-            readings.voltage_v.copy(),
-            readings.current_a.copy(),
-            readings.charge_ah.copy(),
-        )
+        volts = aligned_empty(readings.voltage_v.shape)
+        volts[:], amps, charge_ah = readings.voltage_v, readings.current_a.copy(), readings.charge_ah.copy()
         balancing = readings.balancing
-        if disturbed := bool(balancing.any()):
+        if disturbed := bool(balancing.size and balancing.any()):
             by_balancer = _with_neighbours(balancing)
             volts[by_balancer] = np.nan
         flags, reports, marked = self._cells.flags, [], []

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from packwatch.arrays import Bytes, Floats
+from packwatch.arrays import Bytes, Floats, aligned_zeros
 
 FROZEN, WIRE, BLEEDING, SHORT = 1, 2, 4, 8
 """The bits of `Cells.flags`."""
@@ -53,6 +53,7 @@ STRING = np.dtype(
             "probe",
             "disputed_ah",  # The charge of a current spike, owed if the next row confirms it.
             "disputed",
+            "doubts",  # How many cells have doubts or repeats, at the most.
             "rejected",
             "reversed",
             "compared_s",
@@ -81,7 +82,8 @@ class Limits(NamedTuple):
 
 
 def new_cells(count: int) -> Cells:
-    cells = Cells._make(np.zeros(count, np.uint8 if name == "flags" else float) for name in Cells._fields)
+    kinds = (np.uint8 if name == "flags" else np.float64 for name in Cells._fields)
+    cells = Cells._make(aligned_zeros((count,), kind) for kind in kinds)
     forget(cells, slice(None))
     return cells
 
