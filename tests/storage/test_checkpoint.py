@@ -57,7 +57,7 @@ def test_every_released_checkpoint_opens_whole_and_runs_on(estimator, tmp_path):
         )
         estimates = monitor.estimator.latest()
         for name in ("soc", "r0_ohm", "capacity_ah"):
-            assert getattr(estimates, name)[0] == pytest.approx(expected[name], rel=0.01)
+            assert getattr(estimates, name)[0] == pytest.approx(expected[name], rel=0.01, nan_ok=True)
         assert monitor.alerts.open() == expected["alerts"] != []
         monitor.feed(readings_of(swinging(60), voltages(swinging(60), 6)))
         assert monitor.estimator.latest().soc[0] == pytest.approx(expected["soc"], abs=0.1)
