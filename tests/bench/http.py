@@ -6,11 +6,10 @@ The server runs in a process of its own, and it is that process's CPU time that 
 import asyncio
 import multiprocessing
 import re
-import selectors
 import socket
 import statistics
 import time
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 
 from fastapi import FastAPI, Response
 
@@ -39,7 +38,7 @@ async def _serve(pipe):
         tasks.create_task(transport.run(plain, theirs, None, never))
         while True:
             await asyncio.sleep(0.1 - time.monotonic() % 0.1)
-            backend.board.post({"posted_s": time.monotonic(), **state})
+            backend.board.post(state)
 
 
 def _run(pipe):
@@ -86,55 +85,5 @@ def state_ratio(rounds=15, requests=500):
         return statistics.median(cost(ports[1]) / cost(ports[0]) for _ in range(rounds))
 
 
-class _Client:
-    """Reads WebSocket messages without decoding them, so that the clients leave a core to the server."""
-
-    buffer = bytearray(1 << 20)
-
-    def __init__(self, port):
-        self.socket = socket.create_connection(("127.0.0.1", port))
-        self.socket.sendall(
-            f"GET {PATH}/stream HTTP/1.1\r\nHost: localhost\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n"
-            f"Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: {'A' * 22}==\r\n\r\n".encode()
-        )
-        head = b""
-        while not head.endswith(b"\r\n\r\n"):
-            head += self.socket.recv(1)
-        assert head.startswith(b"HTTP/1.1 101")
-        self.left = 0
-
-    def read(self):
-        """When the state was posted, once all of it has arrived."""
-        if not self.left:
-            head = self.socket.recv(50, socket.MSG_WAITALL)
-            assert head[:2] == b"\x81\x7f", "a text message with a length of eight bytes"
-            self.left = int.from_bytes(head[2:10]) - 40
-            self.posted_s = float(re.search(rb'"posted_s":([\d.]+)', head)[1])
-        self.left -= self.socket.recv_into(self.buffer, self.left)
-        return None if self.left else self.posted_s
-
-
-def stream_cost(clients=100, seconds=10):
-    """The share of a core, the 99th percentile from posting to client in s, and messages a client and s."""
-    with _server() as ((port, _), cpu_s), selectors.DefaultSelector() as selector, ExitStack() as stack:
-        _get(port, 1)
-        time.sleep(0.2)
-        for client in (_Client(port) for _ in range(clients)):
-            selector.register(stack.enter_context(client.socket), selectors.EVENT_READ, client)
-        for duration in (2, seconds):  # The first pass only catches up.
-            delays, began, cpu_began = [], time.monotonic(), cpu_s()
-            while time.monotonic() - began < duration:
-                for key, _ in selector.select():
-                    if posted_s := key.data.read():
-                        delays.append(time.monotonic() - posted_s)
-        share = (cpu_s() - cpu_began) / seconds
-    return share, statistics.quantiles(delays, n=100)[-1], len(delays) / clients / seconds
-
-
 if __name__ == "__main__":
     print(f"GET of a {CELLS}-cell state: {state_ratio():.2f}x FastAPI returning constant bytes")
-    share, delay_s, rate = stream_cost()
-    print(
-        f"100 streams of {rate:.1f} states a second: {share:.1%} of a core, "
-        f"{delay_s * 1e3:.0f} ms from posting to client at the 99th percentile"
-    )
