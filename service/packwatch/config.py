@@ -48,7 +48,7 @@ class PackSettings(Section):
     @classmethod
     def _fits_in_a_url(cls, name: str) -> str:
         if "/" in name or not name.isprintable() or name != name.strip() or not name.strip("."):
-            raise ValueError("a name is part of a URL: leave out slashes, and spaces at its ends")
+            raise ValueError("it is part of a URL: leave out slashes, invisible characters and outer spaces")
         return name
 
     @field_validator("model")
@@ -171,6 +171,8 @@ def _explain(root: type[BaseModel], error: ErrorDetails) -> str:
     if place == "packs" and error["type"] == "list_type":
         return "write [[packs]], with two pairs of brackets."
     cause = error["msg"].removeprefix("Value error, ").replace("Input should", "the value should")
+    if error["type"] in ("int_type", "float_type") and isinstance(error["input"], str):
+        cause += ", written without quotes"
     return f"{place}: " * bool(place) + cause + "." * (cause[-1] not in ".?")
 
 
