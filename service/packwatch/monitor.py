@@ -69,7 +69,7 @@ class Monitor:
         self.last: Readings | None = None
         """The newest row."""
         self._samples, self._assessments = TimeGrid(every_s), TimeGrid(ASSESS_EVERY_S)
-        self._sampling = False
+        self._sampling = self._watching = False
         self._has_current: bool | None = None
         self._set_up_wrong = deque([(-math.inf, False)])
 
@@ -77,6 +77,7 @@ class Monitor:
         """Take in rows, and return the samples that fell due among them."""
         if not len(readings):
             return None
+        self._start_watching(float(readings.time_s[0]))
         keep = self._due(readings)
         screened = self.screen.feed(self._without_links(readings))
         for time_s, findings in screened.reports:
@@ -104,7 +105,7 @@ class Monitor:
 
     def wait_until(self, time_s: float) -> None:
         """Let time pass with no readings, so that cells go stale and alerts fall due."""
-        self.watch.start(time_s)
+        self._start_watching(time_s)
         if (findings := self.watch.wait_until(time_s)) is not None:
             self.alerts.report("watch", time_s, findings)
         self.alerts.advance(time_s, "watch")
@@ -126,6 +127,7 @@ class Monitor:
         for part in (self.screen, self.estimator, self.diagnosis):
             part.reset_cell(cell - 1)
         self.alerts.withdraw(time_s, cell)
+        self.watch.report_again()
 
     def save(self) -> dict[str, Saved]:
         return {
@@ -138,6 +140,12 @@ class Monitor:
         self.screen.restore(saved["screen"])
         self.estimator.restore(saved["estimator"], gap_s)
         self.diagnosis.restore(saved["diagnosis"])
+
+    def _start_watching(self, time_s: float) -> None:
+        """The watch reports only changes, so it would never say that a restored alert's cause is gone."""
+        if not self._watching:
+            self._watching = True
+            self.alerts.expect("watch", self.watch.start(time_s))
 
     def _due(self, readings: Readings) -> Ints:
         """The rows to sample. Sampling begins with the first row in which a cell is read."""

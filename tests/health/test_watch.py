@@ -77,3 +77,13 @@ def test_with_no_current_there_are_voltages_a_wide_soc_and_a_setup_alert():
     assert abs(cell["soc"] - 0.6) < min(2 * cell["soc_sigma"], 0.1)
     assert cell["soc_sigma"] > 0.03
     assert seen.state["current_a"] is None
+
+
+def test_resetting_a_cell_does_not_silence_a_limit_that_it_is_still_beyond():
+    volts = resting_at(np.full(1500, 3.51))
+    volts[:, 0] -= 0.02
+    monitor = watch(REST, volts, **LIMITED).monitor
+    monitor.reset_cell(1, START_S + 1499)
+    assert monitor.alerts.open() == []
+    monitor.feed(readings_of(REST, volts, start_s=1500))
+    assert [(alert["kind"], alert["cells"]) for alert in monitor.alerts.open()] == [("under_voltage", [1])]

@@ -55,12 +55,18 @@ class AlertBook:
             if key in found:
                 self._refresh(entry, found[key], time_s)
             elif key[0] == detector:
-                entry.clear_s = min(entry.clear_s, time_s + self._rules[key[1]].clear_s)
+                self._start_quiet(entry, time_s)
         for key, finding in found.items():
             if key not in self._open and not finding.fading:
                 raise_s = time_s + self._rules[finding.kind].hold_s
                 self._held.setdefault(key, _Held(finding, raise_s)).finding = finding
         self.advance(time_s, detector)
+
+    def expect(self, detector: str, time_s: float) -> None:
+        """A detector that has just started has until `time_s` to find the causes of its open alerts again."""
+        for key, entry in self._open.items():
+            if key[0] == detector:
+                self._start_quiet(entry, time_s)
 
     def advance(self, time_s: float, detector: str | None = None) -> None:
         """Raise and clear what has fallen due, for one detector or for all."""
@@ -135,6 +141,10 @@ class AlertBook:
             entry.alert = cast(Alert, entry.alert | news)
         elif entry.alert["cells"] and not (cells and set(cells) < set(entry.alert["cells"])):
             self._change(entry, time_s, **news, cells=cells)
+
+    def _start_quiet(self, entry: _Open, time_s: float) -> None:
+        if entry.clear_s == inf:
+            entry.clear_s = time_s + self._rules[entry.alert["kind"]].clear_s
 
     def _clear(self, key: _Key, time_s: float) -> None:
         entry = self._open.pop(key)

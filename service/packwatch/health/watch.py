@@ -20,6 +20,7 @@ _FIRST_PATIENCE_S = 25.0
 
 _CLEAR, _FADING, _WARNING, _CRITICAL = range(4)
 _UNDER, _OVER, _HOT = range(3)
+_LIMITS: tuple[Kind, ...] = ("under_voltage", "over_voltage", "over_temperature")
 
 
 class _Cells(NamedTuple):
@@ -53,15 +54,11 @@ class Watch:
         )
         self._levels = np.zeros(3, np.uint8)
         self._beyond = np.zeros(3, np.int64)
-        self._started = False
 
     def feed(self, valid_v: Floats, trusted: Readings, keep: Ints) -> tuple[Floats, Reports]:
         """The fresh voltages after the rows `keep`, and all findings at each time when they changed."""
         kept_v = np.empty((len(keep), trusted.cells))
         reports: Reports = []
-        if len(trusted) and not self._started:
-            self.start(float(trusted.time_s[0]))
-            reports.append((float(trusted.time_s[0]), []))
         start = 0
         while start < len(trusted):
             start, changed = _run(
@@ -74,11 +71,14 @@ class Watch:
                 reports.append((time_s, self._findings(time_s)))
         return kept_v, reports
 
-    def start(self, time_s: float) -> None:
-        """From now on, a cell that is never read goes stale too."""
-        if not self._started:
-            self.cells.stale_s[:] = time_s + max(_FIRST_PATIENCE_S, self.patience_s)
-            self._started = True
+    def start(self, time_s: float) -> float:
+        """Call once, before any row. Returns when a cell that is never read goes stale."""
+        self.cells.stale_s[:] = stale_s = time_s + max(_FIRST_PATIENCE_S, self.patience_s)
+        return stale_s
+
+    def report_again(self) -> None:
+        """Have the next row report its findings, also if they have not changed."""
+        self._beyond[:] = -1
 
     def wait_until(self, time_s: float) -> list[Finding] | None:
         """Let time pass with no readings. Returns all findings, if more cells went stale."""
@@ -101,6 +101,8 @@ class Watch:
             found.append(self._heat())
         if self.cells.stale.any():
             found.append(self._silence(time_s))
+        if np.isnan(self.cells.read_s).all():  # Silence is no reason to clear an alert from before a restart.
+            found = [Finding(kind, "pack", (), "warning", "", fading=True) for kind in _LIMITS] + found
         return found
 
     def _voltage(self, side: int) -> Finding:
