@@ -43,6 +43,16 @@ def test_one_command_gives_a_model_a_report_and_a_picture(lab, tmp_path):
     assert plot.read_bytes().startswith(b"\x89PNG")
 
 
+def test_a_long_fit_shows_its_progress(lab, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("packwatch.cli.progress._LINE_EVERY_S", 0)
+    files = ("--ocv", lab / "slow.csv", "--dynamic", lab / "drive $1$.csv")
+    app = typer.Typer()
+    app.command()(fit)
+    app([*map(str, files), "--out", str(tmp_path / "mine.toml")], standalone_mode=False)
+    lines = [line for line in capsys.readouterr().err.splitlines() if line.startswith("Fitting")]
+    assert (len(lines) > 1, lines[-1]) == (True, "Fitting: 100%")
+
+
 def test_pulses_are_tabled_and_the_curve_can_be_a_chebyshev_series(lab, tmp_path):
     out = tmp_path / "m.toml"
     flags = ("--method", "pulses", "--ocv-form", "chebyshev", "--chemistry", "NCA")

@@ -7,6 +7,7 @@ import tracemalloc
 import numpy as np
 import pytest
 
+from packwatch.cli.progress import progress
 from packwatch.config import load_config
 from packwatch.replay.run import Replay
 from packwatch.replay.trace import Trace
@@ -84,6 +85,15 @@ def test_a_log_is_decoded_and_sampled_once_a_second(simulated, tmp_path):
     assert state["frames_received"] == len(log.read_text().splitlines())
     assert (state["alerts"], state["time"][:10]) == ([], "2023-11-14")
     assert len((tmp_path / "o").read_text().splitlines()) // 12 == pytest.approx(600, abs=2)
+
+
+@pytest.mark.parametrize(("patience_s", "shown"), [(0, ["Replaying: 100%"]), (3600, [])])
+def test_only_a_long_replay_shows_its_progress(simulated, patience_s, shown, monkeypatch, capsys):
+    monkeypatch.setattr("packwatch.cli.progress._LINE_EVERY_S", patience_s)
+    log, config = simulated
+    with progress("Replaying") as show:
+        list(Replay([log], load_config(config).pack(None), TableOptions(), show).samples(None))
+    assert capsys.readouterr().err.splitlines()[-1:] == shown
 
 
 def test_an_old_log_is_stored_once_however_often_it_is_replayed(simulated, tmp_path):

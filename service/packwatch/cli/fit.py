@@ -69,6 +69,7 @@ def fit(
     from packwatch.cell.model import REFERENCE_C
     from packwatch.cell.reading import parse_model
     from packwatch.cell.writing import model_text
+    from packwatch.cli.progress import progress
     from packwatch.sources.tables import load_table
 
     ocv, dynamic = ocv or [], dynamic or []
@@ -85,15 +86,17 @@ def fit(
     names = _names([*ocv, *dynamic])
     slow = [read_points(path) or lab_test(names[path], load_table(path, table), REFERENCE_C) for path in ocv]
     loaded = [lab_test(names[p], load_table(p, table), t) for p, t in zip(dynamic, temperatures, strict=True)]
-    result = fit_model(
-        slow,
-        loaded,
-        name=out.stem,
-        capacity_ah=capacity_ah,
-        chemistry=chemistry,
-        start_soc=starts,
-        method=method,
-    )
+    with progress("Fitting") as show:
+        result = fit_model(
+            slow,
+            loaded,
+            name=out.stem,
+            capacity_ah=capacity_ah,
+            chemistry=chemistry,
+            start_soc=starts,
+            method=method,
+            progress=show,
+        )
     notes = [note for test in (*slow, *loaded) for note in test.notes]
     notes += report.caveats(result, [test.name for test in slow])
     text = model_text(

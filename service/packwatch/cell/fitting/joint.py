@@ -5,6 +5,7 @@ solves for the tables exactly. Between passes, rows are reweighted by the error 
 so that the knee near empty, which no such circuit fits well, does not spoil the rest.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -59,13 +60,15 @@ class JointFit:
         self.scales = [self._scale(s, np.zeros(len(s.rows))) for s in self.samples]
         self.priors = self._priors(None)
 
-    def run(self, slow_tau_s: float | None) -> Solution:
+    def run(self, slow_tau_s: float | None, progress: Callable[[float], None] | None = None) -> Solution:
         point, bounds = self.space.start(slow_tau_s), self.space.bounds
-        for _ in range(PASSES):
+        for done in range(1, PASSES + 1):
             self._reweight(self.space.shape(point))
             point = least_squares(
                 self._residual, point, bounds=bounds, diff_step=1e-3, ftol=2e-3, max_nfev=8
             ).x
+            if progress:
+                progress(done / PASSES)
         return self._solution(self.space.shape(point))
 
     def _residual(self, point: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """From laboratory tests to a cell model, step by step."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -49,6 +49,7 @@ def fit_model(
     chemistry: str | None = None,
     start_soc: Sequence[float | None] = (),
     method: Method = "joint",
+    progress: Callable[[float], None] | None = None,
 ) -> Fit:
     """`start_soc` has an entry for each dynamic test, or none. What is left out is worked out."""
     starts = list(start_soc) or [None] * len(dynamic)
@@ -93,7 +94,7 @@ def fit_model(
     fit = Fit(model, loop, tests, step_ohm, _median([pulses.relaxation_time(test) for test in dynamic]))
     if method == "pulses":
         return _from_pulses(fit)
-    return _jointly(fit, usual, guess_ohm) if tests else _with_typical_resistances(fit, guess_ohm)
+    return _jointly(fit, usual, guess_ohm, progress) if tests else _with_typical_resistances(fit, guess_ohm)
 
 
 def _median(values: list[float | None]) -> float | None:
@@ -121,8 +122,11 @@ def _with_typical_resistances(fit: Fit, step_ohm: float) -> Fit:
     return replace(fit, model=replace(model, ocv_v=ocv_v, hysteresis_v=hysteresis_v))
 
 
-def _jointly(fit: Fit, usual: chemistries.Chemistry, guess_ohm: float) -> Fit:
-    solution = JointFit(fit.loop, fit.tests, fit.model.capacity_ah, usual, guess_ohm).run(fit.relaxation_s)
+def _jointly(
+    fit: Fit, usual: chemistries.Chemistry, guess_ohm: float, progress: Callable[[float], None] | None
+) -> Fit:
+    joint = JointFit(fit.loop, fit.tests, fit.model.capacity_ah, usual, guess_ohm)
+    solution = joint.run(fit.relaxation_s, progress)
     shape = solution.shape
     ocv_v, hysteresis_v = middle_and_half_gap(solution.discharge_v, solution.charge_v)
     model = replace(
