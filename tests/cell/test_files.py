@@ -6,6 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 
 from packwatch import InputError, load_model
 from packwatch.cell.chemistry import recognise
@@ -122,6 +124,29 @@ def test_any_usual_encoding_is_read(load, encoding):
 def test_a_mistake_is_named_with_its_file_and_key(load, old, new, message):
     with pytest.raises(InputError, match=rf"cell\.toml.*{re.escape(message)}"):
         load(SMALL.replace(old, new))
+
+
+VALUES = st.sampled_from(
+    ["nan", "inf", "-1", "0", "0.5", "3.7", "1e308", "1e-320", "true", '"a"', "{}", "07:00:00"]
+)
+LISTS = st.recursive(
+    VALUES, lambda inner: st.lists(inner, max_size=4).map(lambda each: f"[{', '.join(each)}]")
+)
+
+
+@pytest.mark.parametrize("form", OCV_FORMS)
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow])
+@given(st.data(), LISTS)
+def test_any_value_in_a_model_file_gives_a_sound_model_or_a_message(load, form, data, value):
+    text = model_text(CELL, form)
+    entry = data.draw(st.sampled_from(list(re.finditer(r"(?ms)^\w+ = (\[\n.*?^\]|[^\n]*)", text))))
+    try:
+        model = load(text[: entry.start(1)] + value + text[entry.end(1) :])
+    except InputError as error:
+        assert "cell.toml" in str(error)
+    else:
+        assert (np.diff(model.ocv_v) > 0).all()
+        assert np.isfinite([*model.ocv_v, *model.resistance_at(0.5, 0.0), *model.tau_s]).all()
 
 
 def test_the_example_in_the_manual_loads(load):

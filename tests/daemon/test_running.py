@@ -114,6 +114,29 @@ def test_the_wall_clock_changes_no_charge_and_puts_no_row_in_1970(rig):
     assert 0 < np.diff(scans).min() <= np.diff(scans).max() <= 15
 
 
+def test_with_database_and_webhook_hung_it_estimates_alerts_keeps_its_secrets_and_exits_0(rig):
+    with socket.create_server(("127.0.0.1", 0)) as deaf:
+        place = f"me:sesame@127.0.0.1:{deaf.getsockname()[1]}"
+        rig.configure(
+            f'[storage]\ndsn = "postgresql://{place}/none"\n'
+            f'[notify.ops]\nwebhook = "http://{place}/sesame"\ngroup_s = 0\n',
+            min_voltage_v=3.4,
+        )
+        rig.start()
+        (alert,) = rig.when(lambda state: state["soc"] is not None and state["alerts"])["alerts"]
+        eventually(lambda: "did not answer" in problems(rig))
+        listed = rig.get("/api/v1/alerts")
+        assert ([each["id"] for each in listed["alerts"]], listed["complete"]) == ([alert["id"]], False)
+        said = "".join(rig.http.get(path).text for path in ("/readyz", "/metrics", f"{PACK}/history"))
+        assert rig.stop() == 0
+    assert "sesame" not in said + rig.log
+    assert alert["id"] in (rig.folder / "data" / "outbox.json").read_text()
+
+    rig.configure(min_voltage_v=3.4)
+    rig.start()
+    eventually(lambda: (scans := rig.history()[1]) and scans[0] <= rig.feed.scans_per_s)
+
+
 def test_two_packs_share_one_bus(rig):
     rig.configure(rig.pack_table("half", cells=6, estimator="coulomb"))
     rig.start()

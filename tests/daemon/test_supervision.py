@@ -1,38 +1,57 @@
 import asyncio
 import json
 import logging
+from contextlib import asynccontextmanager
 
+import can
 import pytest
 
 from packwatch.config import load_config
+from packwatch.daemon import pack as packs
 from packwatch.daemon import station as stations
 from packwatch.daemon.logs import start_logging
 from packwatch.daemon.station import Station
 from packwatch.daemon.supervisor import Supervisor
+from packwatch.daemon.warm_up import warm_up
+from packwatch.storage.checkpoint import CheckpointFile
 from packwatch.storage.store import Store
-from tests.support import eventually
+from tests.signals.bus import LEAF_MV, LEAF_REPLY, reply_frames
+from tests.storage import made
+from tests.support import eventually, free_port
 
 
 def until(condition):
     return asyncio.to_thread(eventually, condition)
 
 
+@asynccontextmanager
+async def running(folder):
+    """The daemon of the folder's pack.toml, without its HTTP server."""
+    config, data_dir = load_config(folder / "pack.toml"), folder / "data"
+    data_dir.mkdir()
+    store = Store(config.storage, data_dir, {pack.name: pack.cells for pack in config.packs})
+    await store.start()
+    try:
+        station = Station(config, store, data_dir)
+        warm_up(station.packs.values())
+        station.start(resume=True)
+        yield station, store
+        await station.stop()
+    finally:
+        await store.close()
+
+
+def absent_database(more=""):
+    return f'[storage]\ndsn = "postgresql://me@127.0.0.1:{free_port()}/none"\n{more}'
+
+
 @pytest.fixture
 async def station(rig, monkeypatch):
     monkeypatch.setattr(stations, "_RESTART_AFTER_S", 1)
     rig.configure(rig.pack_table("other", estimator="coulomb"), estimator="coulomb")
-    config, data_dir = load_config(rig.folder / "pack.toml"), rig.folder / "data"
-    data_dir.mkdir()
-    store = Store(config.storage, data_dir, {"rig": 12, "other": 12})
-    await store.start()
-    station = Station(config, store, data_dir)
-    for pack in station.packs.values():
-        pack.warm_up()
-    station.start(resume=True)
-    await until(lambda: station.board.packs["rig"].state["soc"] and not station.problems())
-    yield station
-    await station.stop()
-    await store.close()
+    async with running(rig.folder) as (station, _):
+        await until(lambda: station.board.packs["rig"].state["soc"] and not station.problems())
+        yield station
 
 
 async def test_one_pack_s_failure_is_named_spares_the_other_and_mends_itself(station, caplog):
@@ -52,6 +71,74 @@ async def test_lost_frames_raise_data_loss(station):
     station.packs["rig"].source.dropped = 7
     alert, *_ = await until(station.alerts)
     assert (alert["kind"], alert["evidence"]["frames"]) == ("data_loss", 7)
+
+
+async def test_samples_dropped_at_the_spool_s_limit_raise_data_loss(rig):
+    rig.configure(absent_database("spool_limit_mb = 0.02"), estimator="coulomb")
+    async with running(rig.folder) as (station, store):
+        for second in range(400):
+            store.add_samples("rig", made.samples(made.NOON + second))
+        (alert,) = await until(station.alerts)
+        assert alert["kind"] == "data_loss"
+        assert 0 < alert["evidence"]["samples"] <= station.counters().samples_lost
+
+
+async def test_an_acknowledgement_made_in_the_database_reaches_the_daemon(station):
+    station.packs["rig"].source.dropped = 7
+    alert, *_ = await until(station.alerts)
+    stored = await made.until(lambda: station.reader.acknowledge(alert["id"]))
+    (seen,) = await until(lambda: [each for each in station.alerts() if each["acknowledged_at"]])
+    assert (seen["id"], seen["acknowledged_at"]) == (alert["id"], stored["acknowledged_at"])
+
+
+async def test_a_reset_cell_is_forgotten_in_the_checkpoint_too(station, rig):
+    await until(lambda: all(cell["soc"] for cell in station.board.packs["rig"].state["cells"]))
+    rig.feed.silent = True
+    await until(lambda: station.board.packs["rig"].state["age_s"] > 2)
+    await station.reset_cell("rig", 3)
+    station.packs["rig"].restart()
+    assert [cell["cell"] for cell in station.packs["rig"].state()["cells"] if cell["soc"] is None] == [3]
+
+
+async def test_checkpoints_recur_and_a_disk_that_refuses_them_stops_nothing(rig, monkeypatch):
+    assert packs.CHECKPOINT_EVERY_S <= 10
+    monkeypatch.setattr(packs, "CHECKPOINT_EVERY_S", packs._SOONEST_CHECKPOINT_S)
+    rig.configure(absent_database(), estimator="coulomb")
+    file = CheckpointFile(rig.folder / "data", "rig")
+    async with running(rig.folder) as (station, _):
+        file.path.parent.write_text("in the way")
+        await until(lambda: "checkpoint cannot be written" in str(station.problems()))
+        file.path.parent.unlink()
+        await until(lambda: file.path.with_suffix(".previous").exists())
+        assert "checkpoint" not in str(station.problems())
+        assert station.supervisor.restarts == 0
+    assert file.read().time_s == pytest.approx(
+        station.packs["rig"].source.clock.wall(station.packs["rig"].monitor.last.time_s[0]), abs=0.01
+    )
+
+
+@pytest.mark.parametrize("poll", [False, True])
+async def test_the_daemon_sends_on_the_bus_only_with_poll(tmp_path, request, poll):
+    (tmp_path / "pack.toml").write_text(
+        '[[packs]]\nname = "rig"\ncells = 96\nmodel = "nmc"\ncapacity_ah = 60\nestimator = "coulomb"\n'
+        f'source = {{interface = "virtual", channel = "{request.node.name}"}}\n'
+        f'signals = {{profile = "nissan-leaf", poll = {json.dumps(poll)}}}\n{absent_database()}'
+    )
+    sent = set()
+
+    def exchange():
+        """The BMS answers whoever asked, which may be a tester that the daemon does not hear."""
+        for message in reply_frames(0, 0x7BB, LEAF_REPLY):
+            bms.send(message)
+        sent.update(message.arbitration_id for message in iter(lambda: bms.recv(0), None))
+        state = station.board.packs["rig"].state
+        return state["cells"][95]["voltage_v"] == LEAF_MV[95] / 1e3 and state["frames_received"] > 1000
+
+    with can.Bus(request.node.name, "virtual") as bms:
+        async with running(tmp_path) as (station, _):
+            await until(lambda: exchange() and (sent or not poll))
+        exchange()
+    assert sent == ({0x79B} if poll else set())
 
 
 async def test_a_task_that_fails_is_named_and_started_again():

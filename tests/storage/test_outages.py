@@ -127,6 +127,19 @@ async def test_a_record_that_the_database_refuses_is_set_aside(postgresql, tmp_p
     assert b"yesterday-ish" in (tmp_path / "spool" / "alerts" / "refused").read_bytes()
 
 
+async def test_samples_between_two_writes_go_in_one_transaction(postgresql, tmp_path):
+    async with running(tmp_path, postgresql, write_every_s=300) as store:
+        await store.drain()
+        await asyncio.sleep(0.5)
+        for second in range(3):
+            before = store.health().spooled_bytes
+            add(store, [second])
+            await until(lambda before=before: store.health().spooled_bytes > before)
+        await store.drain()
+    counts = "SELECT count(*), count(DISTINCT xmin::text) FROM packwatch_data.samples"
+    assert tuple((await fetch(postgresql, counts))[0]) == (3, 1)
+
+
 async def test_closing_writes_what_was_just_added(postgresql, tmp_path):
     async with running(tmp_path, postgresql, write_every_s=300) as store:
         await store.drain()
