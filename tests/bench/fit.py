@@ -5,42 +5,38 @@ and 0.9, and over the whole test.
 """
 
 import time
+from dataclasses import replace
 
 import numpy as np
 
 from packwatch.cell.fitting.anchoring import Placed
 from packwatch.cell.fitting.procedure import fit_model
 from packwatch.cell.model import SOC_GRID
-from tests.cell.cells import measured
+from tests.bench import lab_cells
 
-CASES = {  # folder, capacity, slow tests, dynamic tests, held-out tests
-    "Panasonic NCA, 25 °C": (
-        *("panasonic_18650pf", 2.997, "25C_ocv_c20", "25C_cycle1 25C_cycle2"),
-        "25C_us06 25C_hwfet_a 25C_hwfet_b 25C_la92 25C_nn 25C_cycle3 25C_cycle4",
+CASES = {  # Where there are more held-out tests than SOC is scored on, all of them count here.
+    "Panasonic NCA, 25 °C": replace(lab_cells.NCA, scored=f"{lab_cells.NCA.scored} 25C_hwfet_b"),
+    "Panasonic NCA, cold": replace(
+        lab_cells.NCA_COLD,
+        scored=" ".join(
+            f"{t}_{load}" for t in ("10C", "00C", "m10C") for load in ("us06", "hwfet", "la92", "nn")
+        ),
     ),
-    "Panasonic NCA, cold": (
-        *("panasonic_18650pf", 2.997, "25C_ocv_c20", "25C_cycle1 10C_cycle1 00C_cycle1 m10C_cycle1"),
-        " ".join(f"{t}_{load}" for t in ("10C", "00C", "m10C") for load in ("us06", "hwfet", "la92", "nn")),
+    "Samsung NMC, 25 °C": replace(
+        lab_cells.NMC, scored=f"{lab_cells.NMC.scored} 25C_fuds_50 25C_us06_50 25C_bjdst_50"
     ),
-    "Samsung NMC, 25 °C": (
-        *("calce_inr18650_20r", 2.157, "25C_ocv_c20", "25C_dst_80"),
-        " ".join(f"25C_{load}_{start}" for load in ("fuds", "us06", "bjdst") for start in (80, 50)),
-    ),
-    "A123 LFP, 5 to 45 °C": (
-        *("a123_26650_lfp", 2.591, "25C_ocv_c30_discharge 25C_ocv_c30_charge", "25C_dyn20 15C_dyn10"),
-        "25C_udds 35C_udds 35C_dyn05 45C_dyn10 05C_dyn10",
-    ),
-    "BBOXX lead-acid, 12 V": (
-        *("leadacid_bboxx_17ah", 19.85, "discharge_0.5A", "discharge_3.0A discharge_1.5A"),
-        "discharge_2.5A discharge_2.0A discharge_1.0A",
-    ),
+    "A123 LFP, 5 to 45 °C": lab_cells.LFP,
+    "BBOXX lead-acid, 12 V": lab_cells.LEAD_ACID,
 }
 
 
-def main():
+def main(root):
     print(f"{'cell':24}{'tests':>6}{'mV, 0.2-0.9':>13}{'mV, all':>9}{'within 2 error_v':>18}{'CPU s':>7}")
-    for name, (folder, capacity_ah, *lists) in CASES.items():
-        ocv, dynamic, held_out = (measured(folder, *names.split()) for names in lists)
+    for name, case in CASES.items():
+        cell, capacity_ah = case.cell, case.cell.capacity_ah
+        ocv, dynamic, held_out = (
+            cell.tests(root, names) for names in (cell.slow, case.fitted_to, case.scored)
+        )
         started = time.process_time()
         model = fit_model(ocv, dynamic, capacity_ah=capacity_ah).model
         seconds = time.process_time() - started
@@ -59,4 +55,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    main(lab_cells.given_root())

@@ -24,11 +24,11 @@ class Cell:
     def tables(self, root, names):
         return {name: _table(root / self.folder / f"{name}.csv.gz") for name in names.split()}
 
+    def tests(self, root, names):
+        return [lab_test(name, table) for name, table in self.tables(root, names).items()]
+
     def fitted(self, root, dynamic, slow=None, method="joint"):
-        slow_tests, dynamic_tests = (
-            [lab_test(name, table) for name, table in self.tables(root, names).items()]
-            for names in (slow or self.slow, dynamic)
-        )
+        slow_tests, dynamic_tests = self.tests(root, slow or self.slow), self.tests(root, dynamic)
         return fit_model(slow_tests, dynamic_tests, capacity_ah=self.capacity_ah, method=method).model
 
 

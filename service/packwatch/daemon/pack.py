@@ -122,7 +122,6 @@ class LivePack:
 
     async def reset_cell(self, cell: int) -> None:
         self.monitor.reset_cell(cell, self.source.clock.now())
-        log.info("%s: cell %d was reset", self.name, cell)
         self._unsaved = True
         self._pass_on(None)
         await self.save()

@@ -103,11 +103,6 @@ class Decoder:
         return float(self._pairing.newest_current["current_a"])
 
     @property
-    def current_time_s(self) -> float:
-        """When `current_a` arrived, or minus infinity."""
-        return float(self._pairing.newest_current["time_s"])
-
-    @property
     def net_ah(self) -> float:
         """The integral of every valid current reading, less gaps. NaN until there is one."""
         return math.nan if math.isnan(self.current_a) else float(self._pairing.newest_current["charge_ah"])
