@@ -162,7 +162,6 @@ PACK_COLUMNS = (
     "balance_gain_ah",
     "current_offset_a",
 )
-FAST_CELL_COLUMNS = ("voltage_v", "soc")
 SLOW_CELL_COLUMNS = (
     "soc_sigma",
     "r0_ohm",
@@ -185,7 +184,7 @@ class Samples:
     pack: dict[str, Floats]
     """(times,) for each of `PACK_COLUMNS`."""
     cells: dict[str, Floats]
-    """(times, cells) for each of `FAST_CELL_COLUMNS` and `SLOW_CELL_COLUMNS`."""
+    """(times, cells) for `voltage_v`, `soc` and each of `SLOW_CELL_COLUMNS`."""
 
     def __len__(self) -> int:
         return len(self.time_s)

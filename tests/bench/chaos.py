@@ -73,10 +73,10 @@ class Chaos:
     def audit(self):
         feed, last = self.rig.feed, max(self.seen)
         eventually(lambda: self.rig.get("/readyz") and max(self.rig.history()[1], default=0) >= last, 300)
-        _, scans, highest_v = self.rig.history()
+        _, scans, first_v = self.rig.history()
         sent_s, stored = np.array(feed.sent_at), np.array(sorted(scans))
-        true_v = [max(feed.volts(scan, cell) for cell in range(1, CELLS + 1)) for scan in scans]
-        wrong = int((stored >= len(sent_s)).sum() + (np.abs(np.subtract(highest_v, true_v)) > 6e-5).sum())
+        true_v = [feed.volts(scan, 1) for scan in scans]
+        wrong = int((stored >= len(sent_s)).sum() + (np.abs(np.subtract(first_v, true_v)) > 6e-5).sum())
         kills_s = sent_s[self.last_before_kill]
         lost_s = [at - sent_s[stored[sent_s[stored] <= at]].max(initial=0) for at in kills_s]
         lost_s = [
@@ -87,11 +87,15 @@ class Chaos:
             and not ((kills_s >= at) & (kills_s - at <= MOST_LOST_AT_A_KILL_S)).any()
             for at in sent_s[sorted(self.seen)]
         )
+        # The first row after a silence carries the charge across it, and may still hold the voltages before.
+        before_cut = set(np.flatnonzero(np.diff(sent_s) > 1).tolist())
+        repeated = {scan: count for scan, count in Counter(scans).items() if count > 1}
         return {
             "rows stored": len(scans),
             "scans seen live": len(self.seen),
             "wrong": wrong,
-            "stored twice": len(scans) - len(set(scans)),
+            "stored twice": sum(count - 1 - (scan in before_cut) for scan, count in repeated.items()),
+            "held over a cut": len(repeated.keys() & before_cut),
             "missing": int(missing),
             "most lost at a kill, s": round(float(max(lost_s, default=0)), 1),
         }

@@ -9,7 +9,7 @@ from scipy.optimize import isotonic_regression
 from packwatch.cell.curves import LEAST_RISE, corners, increasing
 from packwatch.cell.model import GRID, SOC_GRID
 from packwatch.cell.zero_state import fit_zero_state, five_terms
-from tests.cell.cells import CELL, THEVENIN, drive_steps, rms_v, run
+from tests.cell.cells import CELL, drive_steps, rms_v, run
 
 K = np.array([12.0, -0.002, 0.9, 0.1, -0.05])
 
@@ -31,19 +31,6 @@ def test_resistance_rises_in_the_cold_by_the_arrhenius_law():
 def test_a_scaled_cell_has_the_same_voltage_at_the_same_c_rate():
     steps = drive_steps(0, depth=0.1)
     assert run(steps, CELL.scaled_to(280.0)).voltage_v == pytest.approx(run(steps).voltage_v)
-
-
-def test_one_rc_keeps_the_step_response():
-    reduced = CELL.one_rc()
-    assert not reduced.resistance_ohm[2:].any()
-    for time_s in (1.0, 10.0, 100.0, 1000.0):
-        assert step_response(reduced, time_s) == pytest.approx(step_response(CELL, time_s), rel=0.1)
-
-
-def test_one_rc_leaves_a_thevenin_model_as_it_is():
-    reduced = THEVENIN.one_rc()
-    assert reduced.tau_s[0] == pytest.approx(THEVENIN.tau_s[0])
-    assert reduced.resistance_ohm == pytest.approx(THEVENIN.resistance_ohm)
 
 
 def test_zero_state_least_squares_recovers_all_eight_parameters():

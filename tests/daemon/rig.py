@@ -166,15 +166,21 @@ class Rig:
         return eventually(lambda: (state := self.get()) and condition(state) and state, seconds)
 
     def history(self, days=10):
-        """The times and scans of the stored rows, and their highest cell voltages."""
+        """The times and scans of the stored rows, and the first cell's voltages."""
         span = {
             "start": iso(time.time() - days * 86_400),
             "end": iso(time.time() + days * 86_400),
             "points": 10_000,
         }
         pack = eventually(lambda: self.get(f"{PACK}/history", **span))
+        cell = eventually(lambda: self.get(f"{PACK}/cells/1/history", **span))
+        first_v = dict(zip(cell["time"], cell["voltage_v"], strict=True))
         times = [datetime.fromisoformat(stamp).timestamp() for stamp in pack["time"]]
-        return times, [self.feed.scan_of(volts) for volts in pack["voltage_v"]], pack["cell_max_v"]
+        return (
+            times,
+            [self.feed.scan_of(volts) for volts in pack["voltage_v"]],
+            [first_v[t] for t in pack["time"]],
+        )
 
     def signal_database(self, number):
         for child in psutil.Process(self.process.pid).children(recursive=True):

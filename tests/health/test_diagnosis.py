@@ -236,3 +236,21 @@ def test_other_estimators_give_what_they_can_and_accuse_no_healthy_cell(estimato
     named = Watcher(pack.model, 24, estimator).follow(pack, 8).named
     assert expected <= named
     assert {cell for cell, _ in named} <= {fault.cell for fault in FAULTS}
+
+
+@pytest.mark.parametrize("model", ["model", "preset"])
+def test_a_pack_that_is_uneven_throughout_shows_it_and_raises_one_alert(model):
+    pack = SimulatedPack(
+        40, duty=lambda _: iter([Leg(1e6)]), step_s=10, initial_soc=0.6, flaws=Flaws(soc_scatter=0.12)
+    )
+    watcher = Watcher(getattr(pack, model), 40).follow(pack, 2)
+    true_soc = pack.run(10).soc[-1]
+    assert np.abs(watcher.estimator.latest().soc[0] - true_soc).mean() < 0.05
+    assert [alert["kind"] for alert in watcher.book.open()] == ["imbalance"]
+
+
+@pytest.mark.parametrize(("seed", "rolling"), [(47, True), (1046, False)])
+def test_days_at_rest_do_not_talk_a_healthy_cell_into_a_leak(seed, rolling):
+    pack = SimulatedPack(24, "nca", 50, "standby", seed=seed, step_s=10, sensors=2 * rolling)
+    scan = rolling_scan(6, 10, seed=seed) if rolling else lambda readings: readings
+    assert not Watcher(pack.preset, 24).follow(pack, 12 if rolling else 110, scan, every_s=1200).named

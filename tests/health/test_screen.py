@@ -127,6 +127,14 @@ def test_balancing_is_no_weak_cell(flagged, neighbours_v):
     assert samples.cells["voltage_v"][4000, 5] == volts[4000, 5]
 
 
+def test_a_lone_cell_held_at_its_top_voltage_and_then_emptied_hard_has_no_fault():
+    current = np.concatenate([np.geomspace(50, 2, 600), np.zeros(60), np.full(430, -400.0)])
+    soc = 1 + np.cumsum(np.minimum(current, 0)) / 3600 / 50
+    loaded_v = np.interp(soc, [0.04, 0.07, 0.1, 0.15, 0.3, 0.9, 1], [3.0, 3.25, 3.38, 3.46, 3.55, 3.83, 3.95])
+    volts = np.select([current > 0, current == 0], [4.2, 4.19], loaded_v)
+    assert watch(current, volts[:, None]).named == []
+
+
 def test_a_reversed_current_is_a_setup_alert_and_blames_no_cell():
     current = swinging(1500)
     seen = watch(-current, voltages(current))

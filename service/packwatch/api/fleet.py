@@ -97,7 +97,7 @@ class Fleet:
         except (StorageUnavailable, TimeoutError) as error:
             problem = str(error) or "The database does not answer."
             if self._problem is None:
-                log.warning("%s Trying again every second.", problem)
+                log.warning("%s. Trying again every second.", problem.rstrip("."))
             self._problem = problem
             return
         if self._problem:

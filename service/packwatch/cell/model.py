@@ -81,30 +81,6 @@ class CellModel:
             fitted_zero_state=self.fitted_zero_state and self.fitted_zero_state.with_resistance_times(factor),
         )
 
-    def one_rc(self) -> Self:
-        """The Thevenin model (R0 and the first branch) whose step response is nearest to this model's.
-
-        Least squares over times from 1 s to half an hour, evenly spaced in their logarithm.
-        """
-        times_s = np.geomspace(1.0, 1800.0, 60)[:, None]
-        response_ohm = self.resistance_ohm[0] - np.expm1(-times_s / self.tau_s) @ self.resistance_ohm[1:]
-
-        def misfit(tau_s: float) -> tuple[float, float, Floats]:
-            shapes = np.hstack([np.ones_like(times_s), -np.expm1(-times_s / tau_s)])
-            tables = np.linalg.lstsq(shapes, response_ohm)[0]
-            return float(np.sum(((shapes @ tables - response_ohm) / response_ohm[-1]) ** 2)), tau_s, tables
-
-        candidates_s = [*self.tau_s, *np.geomspace(self.tau_s[0], self.tau_s[-1], 40)]
-        _, tau_s, tables = min(map(misfit, candidates_s), key=lambda fit: fit[0])
-        weights = self.resistance_ohm[1:].mean(axis=1)
-        activation_k = np.average(self.activation_k[1:], weights=weights if weights.any() else None)
-        return replace(
-            self,
-            resistance_ohm=np.vstack([np.maximum(tables, 0.0), np.zeros((BRANCHES - 1, GRID))]),
-            tau_s=tau_s * 10.0 ** np.arange(BRANCHES),
-            activation_k=np.array([self.activation_k[0], *[activation_k] * BRANCHES]),
-        )
-
     def zero_state(self) -> ZeroStateModel:
         """The zero-state hysteresis model: as fitted, or else from this model's voltage under steady load."""
         if self.fitted_zero_state:

@@ -3,6 +3,7 @@
 import logging
 import sys
 from importlib import import_module
+from typing import Annotated
 
 import typer
 
@@ -28,6 +29,23 @@ COMMANDS = (
 )
 
 
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"packwatch {version('packwatch')}")
+        raise typer.Exit
+
+
+def _options(
+    _: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit."),
+    ] = False,
+) -> None:
+    pass
+
+
 def _build() -> typer.Typer:
     app = typer.Typer(
         help="A real-time battery pack monitor that says which cell is weak, and why.",
@@ -36,7 +54,7 @@ def _build() -> typer.Typer:
         rich_markup_mode=None,
         pretty_exceptions_enable=False,
     )
-    app.callback()(lambda: None)
+    app.callback()(_options)
     for name in COMMANDS:
         module = name.replace("-", "_")
         app.command(name)(getattr(import_module(f"{__name__}.{module}"), module))

@@ -62,6 +62,10 @@ def init(
     for draft, layout in zip(drafts, layouts, strict=True):
         current = draft.signals.get("current", "yes" if layout.count("current") else "none")
         origin = f"the profile {draft.signals['profile']}" if "profile" in draft.signals else dbc
+        if "base_id" in draft.signals:
+            origin = f"{origin} at {draft.signals['base_id']:#x}"
+        if dbc and "profile" in draft.signals:
+            origin = f"{origin}, since {dbc} gave none"
         sensors = layout.count("temperature")
         print(
             printable(

@@ -30,7 +30,7 @@ def restore(
         async with opened(where, create=True) as database:
             rows = await backup.restore(database, header, lines, shared=isinstance(where, str))
         packs = ", ".join(pack["name"] for pack in header["packs"])
-        print(f"Restored {rows:,} rows of {packs} to {database.name}.", file=sys.stderr)
+        print(f"Restored {rows:,} rows of {packs} to {database.name}, unless already there.", file=sys.stderr)
 
     try:
         asyncio.run(add_all())

@@ -53,7 +53,7 @@ class LivePack:
         self._file = CheckpointFile(data_dir, settings.name)
         self._dater = Dater(settings.name, source.clock, store)
         self._urgent, self._saving = asyncio.Event(), asyncio.Lock()
-        self._heard_at = self._lost = 0.0
+        self._heard_s = self._lost = 0.0
         self._read_unix_s: float | None = None
         self._unsaved = self._unflushed = False
         self.poller = poller_for(settings.signals)
@@ -76,9 +76,9 @@ class LivePack:
         """Take in the frames that have arrived. It is called all the time, also when there are none."""
         samples = None
         if len(frames):
-            self._heard_at, self._unflushed = time.monotonic(), True
+            self._heard_s, self._unflushed = self.source.clock.now(), True
             samples = self._feed(self.decoder.feed(frames))
-        elif self._unflushed and time.monotonic() - self._heard_at > _FLUSH_AFTER_S:
+        elif self._unflushed and self.source.clock.now() - self._heard_s > _FLUSH_AFTER_S:
             self._unflushed = False
             samples = self._feed(self.decoder.flush())
         now_s = float(frames.time_s[-1]) if len(frames) else self.source.clock.now()

@@ -66,5 +66,5 @@ def resume(
     decoder.restore(saved.stages["decoder"])
     monitor.alerts.restore(saved.alerts)
     monitor.alerts.report("resume", now_s, [])
-    log.info("%s: resumed, with %d open alerts", name, len(saved.alerts))
+    log.info("%s: resumed; open alerts: %d", name, len(saved.alerts))
     return saved.time_s

@@ -100,6 +100,23 @@ def _rest_deviation(cell: Record, curve: Record, soc: float, typical_v: float) -
 
 
 @helper
+def _seed(
+    pack: Record, step: Record, curve: Record, cell: Record, own: Record, shared: Record, line: Record
+) -> None:
+    """Start a cell from its voltage, if that is further from the string's than the prior allows.
+
+    No tangent reaches that far, and a wide spread that is there from the start is not the model's error.
+    """
+    doubt_v = max(_JUMP_V * step.cell_scale, 0.5 * pack.recent_load_v, 3 * math.sqrt(pack.scan_error))
+    if abs(line.level_v) > doubt_v and pack.adrift < 0.5:
+        way = soc_reading(curve, look_up(curve.voltage_v, pack.soc) + line.level_v) - pack.soc
+        if abs(way) > 2 * _ORDINARY_SOC:
+            _set_apart(cell, own, shared)
+            cell.x[SOC], own.slope_v = way, slope_at(curve, pack.soc + way, _TANGENT_SOC)
+            own.covariance[SOC, SOC] += way**2
+
+
+@helper
 def predict(pack: Record, step: Record, curve: Record, cells: Record, gains: Record, lines: Record) -> None:
     """Move every cell on to this window, and settle which of them can share the gain in it."""
     shared, usual = gains[len(cells)], lines[len(cells)]
@@ -119,7 +136,6 @@ def predict(pack: Record, step: Record, curve: Record, cells: Record, gains: Rec
     for index in range(len(cells)):
         cell, own, line = cells[index], gains[index], lines[index]
         x = cell.x
-        soc = before + x[SOC]
         kalman.predict_cell(x, step, _rest_deviation(cell, curve, before, typical_v) - cell.rest_v)
         ordinary = (abs(x[SOC]) < _ORDINARY_SOC) & (abs(x[R0]) < _ORDINARY_RESISTANCE) & (cell.bled_s == 0)
         ordinary &= straight
@@ -132,10 +148,15 @@ def predict(pack: Record, step: Record, curve: Record, cells: Record, gains: Rec
             cell.apart = False
         if cell.apart and cell.seen:
             resistance = max(abs(x[R0]), _ORDINARY_RESISTANCE)
-            kalman.predict_gain(own, step, slope_at(curve, soc, _TANGENT_SOC), x[SWING], resistance)
+            # Only the string's travel brings a new slope that is evidence, and not the cell's supposed drift.
+            kalman.predict_gain(
+                own, step, slope_at(curve, before + x[SOC], _TANGENT_SOC), x[SWING], resistance
+            )
             # A bleed's current is not known. Its errors add up, so each window gets its share of hours'.
             own.covariance[SOC, SOC] += (2 * _BLEED_PER_HOUR) ** 2 * cell.bled_s / 3600
             own.slope_v = slope_at(curve, pack.soc + x[SOC], _TANGENT_SOC)
+        elif line.count > 0 and not cell.seen:
+            _seed(pack, step, curve, cell, own, shared, line)
         cell.bled_s = 0.0
         cell.misfit_v *= step.lag_kept
         cell.silent_days = 0.0 if line.count > 0 else cell.silent_days + step.days
@@ -210,6 +231,7 @@ def _level_noise(
     polarisation: float,
     misfit_v: float,
     shown: float,
+    jumped: bool,
 ) -> float:
     """Allow for the model's errors in a cell of those deviations. The odder it is, the more they matter.
 
@@ -221,12 +243,16 @@ def _level_noise(
     """
     reach = max(math.sqrt(soc**2 + min(gain.covariance[SOC, SOC], 0.05**2)), 0.75 * _ORDINARY_SOC)
     middle = pack.soc + soc / 2
-    curve_doubt = max(slope_doubt(curve, middle, reach / 2, pack.blur, 0.0) * reach**2, shown)
+    curve_doubt = slope_doubt(curve, middle, reach / 2, pack.blur, 0.0) * reach**2
+    curve_doubt += (0.05 * pack.hysteresis_v) ** 2
+    if pack.travelled == 0 and pack.windows > 0 and not jumped:
+        # At rest it must not grow with a supposed leak, or it would excuse that leak's missing voltage.
+        curve_doubt = min(curve_doubt, gain.curve_doubt / max(step.curve_kept**2, 1e-9))
     lag_v = pack.recent_load_v * (
         0.015 + 0.2 * abs(polarisation) + 0.3 * abs(soc) + 0.2 * _climbing(pack, soc)
     )
     lag_doubt = lag_v**2 + misfit_v**2 + (1.5e-4 * step.cell_scale) ** 2
-    kalman.renew_errors(gain, curve_doubt + (0.05 * pack.hysteresis_v) ** 2, lag_doubt)
+    kalman.renew_errors(gain, max(curve_doubt, shown), lag_doubt)
     moving = max(slope_doubt(curve, middle, reach / 2, pack.blur, pack.lead) * reach**2, shown)
     sensing = (pack.noise + pack.scan_error) / line.count + (0.01 * line.drop_v) ** 2
     noise: float = pack.windows_alike * moving + pack.roughness * sensing
@@ -244,7 +270,8 @@ def correct_by_level(
     for index in range(len(cells)):
         cell, line = cells[index], lines[index]
         x = cell.x
-        expected_v = _rest_deviation(cell, curve, pack.soc, typical_v) + x[CURVE_ERROR] + x[LAG_ERROR]
+        cell.rest_v = _rest_deviation(cell, curve, pack.soc, typical_v)
+        expected_v = cell.rest_v + x[CURVE_ERROR] + x[LAG_ERROR]
         expected_v += x[R0] * line.drop_v + x[POLARISATION] * line.polarisation_v
         innovations[index], weights[index] = line.level_v - expected_v, line.count
         errors_v[index] = x[CURVE_ERROR]
@@ -256,13 +283,15 @@ def correct_by_level(
     pack.shown = crowd * (1.2 * robust_spread(errors_v, weights, 0.0)) ** 2
     strayed = crowd * robust_spread(innovations, weights, common_v) ** 2
     for _ in range(2):
-        noise = _level_noise(shared, pack, step, curve, usual, 0.0, 0.0, 0.0, pack.shown)
+        noise = _level_noise(shared, pack, step, curve, usual, 0.0, 0.0, 0.0, pack.shown, jumped=False)
         kalman.expect_level(shared, shared.slope_v, usual.drop_v, usual.polarisation_v, noise)
         if strayed < 4 * shared.variance:
             break
         pack.shown = shared.curve_doubt + 10 * strayed
 
     surprise, leap_v = 0.0, _leap(shared)
+    # `rest_v` follows the tangent that the gain assumes. `predict` puts the rest down to the curve's error.
+    rest_gain = (shared.slope_v * shared.cross[SOC] + shared.cross[OFFSET]) / shared.variance
     for index in range(len(cells)):
         cell, line, innovation_v = cells[index], lines[index], innovations[index] - common_v
         if line.count == 0:
@@ -270,8 +299,10 @@ def correct_by_level(
         if cell.apart or abs(innovation_v) > leap_v or errors_v[index] ** 2 > 4 * shared.curve_doubt:
             _set_apart(cell, gains[index], shared)
             surprise += min(_correct_apart(pack, step, curve, cell, gains[index], line, innovation_v), 4.0)
+            cell.rest_v = _rest_deviation(cell, curve, pack.soc, typical_v)
         else:
             kalman.correct_cell(cell.x, shared, innovation_v)
+            cell.rest_v += rest_gain * innovation_v
             surprise += min(innovation_v**2 / shared.variance, 4.0)
     kalman.correct_gain(shared)
     pack.roughness = min(max(pack.roughness * (0.75 + 0.25 * surprise / max(read, 1)), 1.0), 1e4)
@@ -293,9 +324,12 @@ def _correct_apart(
     x = cell.x
     soc = pack.soc + x[SOC]
     slope_v = slope_at(curve, soc, _TANGENT_SOC)
+    kalman.revise_slope(gain, slope_v)
     apart_v = innovation_v + cell.rest_v - x[OFFSET] + x[CURVE_ERROR]
     shown = pack.shown + (x[CURVE_ERROR] / 2) ** 2 + (pack.adrift * apart_v) ** 2
-    noise = _level_noise(gain, pack, step, curve, line, x[SOC], x[POLARISATION], cell.misfit_v, shown)
+    noise = _level_noise(
+        gain, pack, step, curve, line, x[SOC], x[POLARISATION], cell.misfit_v, shown, jumped=False
+    )
     kalman.expect_level(gain, slope_v, line.drop_v, line.polarisation_v, noise)
     surprise: float = innovation_v**2 / gain.variance
     if abs(innovation_v) > _leap(gain):
@@ -312,7 +346,18 @@ def _correct_apart(
             gain.covariance[SOC, SOC] += min(way**2, 0.005**2)
         if surprise > _SURPRISE:
             kalman.reopen(gain)
-        noise = _level_noise(gain, pack, step, curve, line, ahead, x[POLARISATION], cell.misfit_v, shown)
+        noise = _level_noise(
+            gain,
+            pack,
+            step,
+            curve,
+            line,
+            ahead,
+            x[POLARISATION],
+            cell.misfit_v,
+            shown,
+            jumped=ahead != x[SOC],
+        )
         kalman.expect_level(gain, slope_v, line.drop_v, line.polarisation_v, noise)
     kalman.correct_cell(x, gain, innovation_v)
     kalman.correct_gain(gain)
@@ -338,19 +383,20 @@ def preview_soc(cell: Record, gain: Record, level_v: float, drop_v: float, polar
 
 
 @helper
-def recentre(pack: Record, curve: Record, cells: Record, work: Floats) -> None:
+def recentre(pack: Record, slope_v: float, cells: Record, work: Floats) -> None:
     """Keep the typical cell in the middle, one state a window: no reading says where that is."""
     state, values, weights = int(pack.windows) % STATES, work[0], work[1]
     for index in range(len(cells)):
         cell = cells[index]
         values[index], weights[index] = cell.x[state], cell.seen & (cell.silent_days < _SILENT_DAYS)
-    centre, typical_v = robust_centre(values, weights), look_up(curve.voltage_v, pack.soc)
+    centre = robust_centre(values, weights)
+    centre_v = centre * (slope_v if state == SOC else state == OFFSET)
     level_v = r0 = polarisation = 0.0
     for index in range(len(cells)):
         cell = cells[index]
         x = cell.x
         x[state] -= centre * cell.seen
-        cell.rest_v = _rest_deviation(cell, curve, pack.soc, typical_v)
+        cell.rest_v -= centre_v * cell.seen
         level_v += cell.rest_v + x[CURVE_ERROR] + x[LAG_ERROR]
         r0, polarisation = r0 + x[R0], polarisation + x[POLARISATION]
     each = 1 / len(cells)

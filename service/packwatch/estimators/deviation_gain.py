@@ -94,10 +94,16 @@ def copy_gain(source: Record, target: Record) -> None:
 
 
 @inline
-def alike(one: Record, other: Record) -> bool:
-    """Whether two covariances are near enough for their cells to share one."""
+def alike(own: Record, shared: Record) -> bool:
+    """Whether a cell's own covariance is near enough to the shared one for it to go back to that.
+
+    One that doubts the curve more must not. It would be given that doubt afresh each time that it missed
+    a reading, and the curve's error would then soak up the evidence against a leak.
+    """
+    if own.curve_doubt > 1.001 * shared.curve_doubt:
+        return False
     for state in range(CURVE_ERROR):
-        if not 0.8 < one.covariance[state, state] / other.covariance[state, state] < 1.25:
+        if not 0.8 < own.covariance[state, state] / shared.covariance[state, state] < 1.25:
             return False
     return True
 
@@ -111,20 +117,28 @@ def predict_cell(x: Record, step: Record, revised_v: float) -> None:
     x[LAG_ERROR] *= step.lag_kept
 
 
+@inline
+def revise_slope(gain: Record, slope_v: float) -> None:
+    """Another tangent at the same place is no evidence, so the curve's error takes up the difference."""
+    covariance, revised_v = gain.covariance, slope_v - gain.slope_v
+    add_scaled(covariance[CURVE_ERROR], -revised_v, covariance[SOC], STATES)
+    for one in range(STATES):
+        covariance[one, CURVE_ERROR] -= revised_v * covariance[one, SOC]
+
+
 @helper
 def predict_gain(gain: Record, step: Record, slope_v: float, swing: float, resistance: float) -> None:
     """P = F P F' + Q, for a cell whose deviations in swing and resistance are of about that size.
 
     `slope_v` is what is now believed of the curve where the cell was in the last window.
     """
-    covariance, revised_v = gain.covariance, slope_v - gain.slope_v
+    covariance = gain.covariance
+    revise_slope(gain, slope_v)
     for other in range(STATES):
-        covariance[CURVE_ERROR, other] -= revised_v * covariance[SOC, other]
         covariance[SOC, other] += step.moved * covariance[SWING, other] - step.days * covariance[LEAK, other]
         covariance[CURVE_ERROR, other] *= step.curve_kept
         covariance[LAG_ERROR, other] *= step.lag_kept
     for one in range(STATES):
-        covariance[one, CURVE_ERROR] -= revised_v * covariance[one, SOC]
         covariance[one, SOC] += step.moved * covariance[one, SWING] - step.days * covariance[one, LEAK]
         covariance[one, CURVE_ERROR] *= step.curve_kept
         covariance[one, LAG_ERROR] *= step.lag_kept

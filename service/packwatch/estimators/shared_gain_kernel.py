@@ -240,7 +240,7 @@ def _close(
     predict(pack, step, curve, cells, gains, lines)
     correct_by_slope(pack, cells, gains, lines, work)
     correct_by_level(pack, step, curve, cells, gains, lines, work)
-    recentre(pack, curve, cells, work)
+    recentre(pack, gains[len(cells)].slope_v, cells, work)
 
 
 @helper

@@ -49,6 +49,7 @@ class Diagnosis:
             rule = self._rules[kind]
             sure = _stands_out(rule, trait) & rule.enabled
             if kind == "imbalance":
+                sure |= _all_uneven(rule, trait) & rule.enabled
                 # A cell that leaks or has shrunk falls out of balance. That is not a second fault.
                 sure &= ~self._named[1:3].any(axis=0)
             # A verdict stands until the effect is gone, not merely until it is in doubt again.
@@ -145,6 +146,12 @@ def _stands_out(rule: Rule, trait: Trait) -> Bools:
     return (trait.effect >= rule.warning + trait.margin) & (
         trait.effect >= rule.sigmas * np.hypot(trait.doubt, scatter)
     )
+
+
+def _all_uneven(rule: Rule, trait: Trait) -> Bools:
+    """Where the scatter is itself over the warning, no cell stands out of it, and yet the pack needs work."""
+    far: Bools = trait.effect >= np.maximum(2 * rule.warning, rule.sigmas * trait.doubt)
+    return far & (trait.scatter > rule.warning)
 
 
 def _score(rule: Rule, trait: Trait) -> Floats:

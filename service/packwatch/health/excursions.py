@@ -100,7 +100,8 @@ def _has_fallen(cells: Cells, c: int, s: String, limits: Limits, common_v: float
     before_v = s.common_v + cells.baseline_v[c]
     if not peers:  # What a charge has built up above the open-circuit voltage goes quickly.
         explained_v += max(before_v - limits.full_v, 0.0)
-    if before_v < limits.knee_v:
+    # Under a heavy load the knee comes early, and with no peers nothing else shows that it has.
+    if before_v + (0.0 if peers else s.ohm * min(s.slow_a, 0.0)) < limits.knee_v:
         explained_v += _KNEE_V * limits.scale * max(-s.slow_a, 0) * _BASELINE_S / 3600 / limits.capacity_ah
     # It is no fall if the others rose, nor if a cell that was high, as after a charge, rejoins them.
     below_others = not peers or fall_v - cells.baseline_v[c] > limits.short_v / 2

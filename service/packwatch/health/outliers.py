@@ -207,6 +207,8 @@ def screen_row(
 
     known_a = _turn_odometer(s, limits, time_s, amps, charge_ah)
     frozen_a = (_FROZEN_V * limits.scale + 2 * s.resolution_v) / least_ohm(s, limits)
+    if len(volts) == 1 and known_a > 0 and volts[0] > limits.full_v:
+        frozen_a = math.inf  # A charger does hold a lone cell's voltage still.
     gate_v = GATE_V * limits.scale + s.odometer_v
     read, unusual = _survey(volts, cells, limits, known_a, signed_ohm(s), gate_v, frozen_a)
     if read == 0:

@@ -65,5 +65,9 @@ def with_overrides(overrides: Mapping[str, Mapping[str, float | bool]]) -> Rules
                 raise InputError(f"alerts.{kind}.{key} is {value}. Give {wanted}.")
             if value != value or (value < 0 and key not in ("warning", "critical")):
                 raise InputError(f"alerts.{kind}.{key} is {value}. Give a number that is 0 or more.")
-        rules[kind] = replace(rules[kind], **changes)  # type: ignore[arg-type]
+        rule = rules[kind] = replace(rules[kind], **changes)  # type: ignore[arg-type]
+        if rule.critical < rule.warning:
+            if "critical" in changes:
+                raise InputError(f"alerts.{kind}.critical is under its warning, {rule.warning:g}. Set both.")
+            rules[kind] = replace(rule, critical=rule.warning)
     return rules

@@ -153,7 +153,7 @@ class Watch:
         message = (
             f"No valid reading of {name_cells(numbers)} {since}, while the other cells report. "
             "Check that module's monitor board and its cable."
-            if numbers
+            if len(silent) < self.cells.included.sum()
             else f"No valid reading of any cell {since}. Check the BMS, the bus and the adapter."
         )
         return Finding("stale", "pack", numbers, "warning", message, {"age_s": age_s})

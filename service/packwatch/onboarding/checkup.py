@@ -194,7 +194,7 @@ def _pack_voltage(survey: Survey) -> Iterator[Line]:
     elif math.isfinite(excess_v := survey.pack_minus_sum_v):
         side = "under" if excess_v > 0 else "over"
         text = f"the cells add up to {abs(excess_v):.2f} V {side} the pack voltage"
-        if abs(excess_v) <= survey.typical_v * survey.slack_cells:
+        if abs(excess_v) <= survey.typical_v * survey.slack_cells + survey.pack_minus_sum_spread_v / 2:
             yield Line("ok", "sum", text)
         else:
             remedy = f"That suits {survey.cells_by_pack_voltage:.0f} cells. Check cells and pack_voltage."

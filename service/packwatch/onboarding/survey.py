@@ -90,6 +90,11 @@ class Survey:
         return float(np.median(self._pack_minus_sum_v)) if self._pack_minus_sum_v else math.nan
 
     @property
+    def pack_minus_sum_spread_v(self) -> float:
+        """Its interquartile range, which is wide under a changing load: links drop volts, and scans lag."""
+        return float(np.ptp(np.quantile(self._pack_minus_sum_v or [0.0], [0.25, 0.75])))
+
+    @property
     def typical_v(self) -> float:
         return float(np.nanmedian(self.voltage_v)) if np.isfinite(self.voltage_v).any() else math.nan
 

@@ -33,12 +33,13 @@ def duration(seconds: float) -> str:
 def as_text(state: PackState, duration_s: float) -> str:
     cells = state["cells"]
     frames = f", {state['frames_received']:,} frames" if state["frames_received"] else ""
-    rejected = f", {state['readings_rejected']:,} readings rejected" if state["readings_rejected"] else ""
+    count = state["readings_rejected"]
+    rejected = f", {count:,} reading{'s' * (count > 1)} rejected" if count else ""
     size = f"{len(cells)} cell{'s' * (len(cells) > 1)}"
     lines = [f"{state['name']}: {size}, {duration(duration_s)}{frames}{rejected}", headline(state), ""]
     if state["soc"] is not None:
-        sigma = f" ± {100 * state['soc_sigma']:.1f}" if state["soc_sigma"] is not None else ""
-        lines.append(f"  {'Usable SOC':<12}{100 * state['soc']:.1f}{sigma} %")
+        sigma = f" (sigma {100 * state['soc_sigma']:.1f})" if state["soc_sigma"] is not None else ""
+        lines.append(f"  {'Usable SOC':<12}{100 * state['soc']:.1f} %{sigma}")
     if state["net_ah"] is not None:
         lines.append(f"  {'Net charge':<12}{state['net_ah']:+.3f} Ah")
     for label, key, factor, form, unit in (

@@ -42,5 +42,5 @@ def write_log(path: Path, scans: Iterable[list[can.Message]], fd: bool) -> int:
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
     except NotImplementedError:
-        raise InputError(f"{path}: MF4 needs another package. Run: pip install 'packwatch[mf4]'") from None
+        raise InputError(f"{path}: MF4 needs the mf4 extra. Run: pip install asammdf") from None
     return frames

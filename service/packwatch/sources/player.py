@@ -65,5 +65,8 @@ class LogPlayer:
                 self._ahead.put(frames)
         except (InputError, OSError) as error:
             self._ahead.put(str(error).rstrip("."))
+        except Exception as error:
+            log.exception("Reading the log %s failed.", self.settings)
+            self._ahead.put(f"reading the log {self.settings} failed with {type(error).__name__}")
         else:
             self._ahead.put(f"the log {self.settings} has ended")

@@ -27,6 +27,12 @@ def embedded_server(data_dir: Path) -> "EmbeddedServer":
     return EmbeddedServer(data_dir)
 
 
+def _no_database(folder: Path) -> str:
+    demo = f" The demo's is {folder / 'demo'}." if os.path.lexists(folder / "demo" / "postgres") else ""
+    remedy = "Name the daemon's data folder with --data-dir, or its database with --dsn."
+    return f"{folder} holds no database. {remedy}{demo}"
+
+
 @asynccontextmanager
 async def opened(where: str | Path, *, create: bool = False) -> AsyncIterator[Database]:
     """The database at a dsn, or the embedded one in a data folder. A failure of it becomes an InputError."""
@@ -37,10 +43,7 @@ async def opened(where: str | Path, *, create: bool = False) -> AsyncIterator[Da
                 database = Database(where)
             else:
                 if not create and not await asyncio.to_thread(os.path.lexists, where / "postgres"):
-                    raise InputError(
-                        f"{where} holds no database. Name the daemon's data folder with --data-dir, "
-                        "or its database with --dsn."
-                    )
+                    raise InputError(await asyncio.to_thread(_no_database, where))
                 server = embedded_server(where)
                 stack.push_async_callback(server.close)
                 database = await _start_or_join(server)

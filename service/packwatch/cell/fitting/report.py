@@ -14,6 +14,7 @@ from packwatch.cell.fitting.slow import Branch
 from packwatch.cell.model import SOC_GRID, CellModel
 
 _LEAST_PULSE_SETS = 3
+_FAR_SHARE = 0.03
 
 
 def aligned(rows: Sequence[Sequence[str]], left: int = 1) -> list[str]:
@@ -182,3 +183,16 @@ def _dynamic_caveats(fit: Fit) -> Iterator[str]:
                 f"{placed.test.name} is fitted poorly. Check its starting SOC, "
                 "and that it is of the same cell."
             )
+        elif len(missed := _missed_at(placed, model)):
+            yield (
+                f"{placed.test.name} is missed by over {_FAR_SHARE:.0%} of the voltage, mostly at SOC "
+                f"{np.quantile(missed, 0.05):z.2f} to {np.quantile(missed, 0.95):.2f}. "
+                "Expect poorer estimates there at that temperature."
+            )
+
+
+def _missed_at(placed: Placed, model: CellModel) -> Floats:
+    """The SOC of the rows with a large error, if they are more than a few."""
+    is_far = np.abs(placed.error_v(model)[placed.inside]) > _FAR_SHARE * np.median(model.ocv_v)
+    soc: Floats = placed.soc[placed.inside][is_far & (is_far.mean() > 0.05)]
+    return soc

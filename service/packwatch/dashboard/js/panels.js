@@ -41,7 +41,7 @@ export function cellPanels(state, cell, relative) {
   return Object.values(QUANTITIES).map((quantity) => {
     const spread = new Spread(quantity, state.cells);
     const [value, sigma] = [cell[quantity.field], cell[quantity.sigma]];
-    const doubt = sigma == null ? "" : `± ${spread.figure(SIGMAS * sigma)} · `;
+    const doubt = sigma == null ? "" : `± ${spread.figure(SIGMAS * sigma)} (2σ) · `;
     return {
       label: quantity.label,
       now: spread.text(value),

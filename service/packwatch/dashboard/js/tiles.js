@@ -71,7 +71,7 @@ function figures(state, trail) {
     {
       label: "State of charge",
       value: [fixed(state.soc == null ? null : 100 * state.soc, 1), "%"],
-      aside: state.soc_sigma == null ? "" : `± ${fixed(200 * state.soc_sigma, 1)}`,
+      aside: state.soc_sigma == null ? "" : `± ${fixed(200 * state.soc_sigma, 1)} (2σ)`,
       share: state.soc ?? 0,
       notes: [`Mean of the cells ${percent(state.soc_mean, 1)}`],
     },
@@ -80,7 +80,7 @@ function figures(state, trail) {
       value: scaled(state.remaining_wh, "Wh"),
       aside: state.remaining_ah == null ? "" : amount(state.remaining_ah, "Ah"),
       notes: [
-        limit(state.discharge_limiting_cell, " will be empty first"),
+        limit(state.discharge_limiting_cell, " empties first"),
         limit(state.charge_limiting_cell, " will be full first"),
       ],
     },

@@ -27,7 +27,7 @@ function update(item, weak) {
   });
   set($(".mark", item), { "data-status": flagged ? weak.status : "none" });
   write($("b", item), weak.pack ? `${weak.pack}, cell ${weak.cell}` : `Cell ${weak.cell}`);
-  write($(".kind", item), weak.score < 1 && !flagged ? "No warning" : kindName(weak.kind));
+  write($(".kind", item), flagged ? kindName(weak.kind) : weak.score < 1 ? "No warning" : "Not confirmed");
   write($("p", item), (weak.stale ? "Last known: " : "") + prose(weak.reason));
   // The level of a warning is in the middle, and no score runs off the end.
   const score = Math.max(0, weak.score);

@@ -24,7 +24,7 @@ def recognise(start: bytes) -> Format | None:
 
 def _read(file: InputFile, _: Damage) -> Iterator[Frames]:
     if not find_spec("asammdf"):
-        raise file.error("is an MF4 log, which needs an extra. Install it with: pip install 'packwatch[mf4]'")
+        raise file.error("is an MF4 log, which needs the mf4 extra. Run: pip install asammdf")
     with TemporaryDirectory(prefix="packwatch-") as folder:
         # asammdf seeks all over a file, and goes by the extension.
         path = file.path
