@@ -98,7 +98,7 @@ def _covered(watcher, soc, capacity_ah):
 def detection_times(seed):
     """Each pack is a commuter's car with one fault of each kind, which are there from the start."""
     columns = list(product(("nmc", "lfp"), MODELS))
-    hours, wrong = {}, 0
+    hours, wrong = {}, []
     for level, (chemistry, model), repeat in product(range(3), columns, range(FAULT_SEEDS)):
         cells = np.random.default_rng([seed, level, repeat]).choice(CELLS, len(FAULTS), replace=False) + 1
         faults = [
@@ -120,7 +120,11 @@ def detection_times(seed):
             if model == "fitted":
                 row.setdefault((chemistry, "voltage rule"), []).append(rule.first_s.get(fault.cell, np.inf))
         # A cell that leaks or has shrunk really does drift out of balance.
-        wrong += len(watcher.named - {(f.cell, kind) for f in faults for kind in (f.kind, "imbalance")})
+        for cell, kind in sorted(
+            watcher.named - {(f.cell, k) for f in faults for k in (f.kind, "imbalance")}
+        ):
+            truth = next((f"{f.kind} of {f.size:.0%}" for f in faults if f.cell == cell), "no fault")
+            wrong.append(f"{chemistry} {model}: {kind} for {truth}")
     columns = list(product(("nmc", "lfp"), (*MODELS, "voltage rule")))
     print(f"\nMedian hours to an alert over {FAULT_SEEDS} packs; a dash is none in {FAULT_HOURS} h.\n")
     print("| Fault | Size | " + " | ".join(f"{chemistry}, {model}" for chemistry, model in columns) + " |")
@@ -130,7 +134,7 @@ def detection_times(seed):
             medians = (np.sort(hours[kind, size][column])[FAULT_SEEDS // 2] / HOUR_S for column in columns)
             times = " | ".join(f"{median:.1f}" if np.isfinite(median) else "–" for median in medians)
             print(f"| `{kind}` | {100 * size:g} % | {times} |")
-    print(f"\nHealthy cells accused, and weak cells given a wrong cause: {wrong}")
+    print(f"\nHealthy cells accused, and weak cells given a wrong cause: {len(wrong)}", *wrong, sep="\n")
 
 
 if __name__ == "__main__":
