@@ -1,4 +1,4 @@
-"""Every speed target, as one table. It takes about ten minutes, and wants a quiet machine."""
+"""Every speed target, as one table. It takes a few minutes, and wants a quiet machine."""
 
 from tests.bench import history, http, kernels, live, replay
 from tests.bench.kernels import Row

@@ -81,8 +81,11 @@ class DualEkf(BlockEstimator):
     REPORTS = ("soc", "soc_sigma", "r0_ohm", "r0_sigma_ohm", "capacity_ah", "capacity_sigma_ah")
 
     def reset_cell(self, index: int) -> None:
-        super().reset_cell(index)
+        shared = self.blocks["r0_is_shared"] > 0
+        for name in ("r0_p", "last_current_a"):
+            self.blocks[name][shared] = self.blocks[name][shared, :1]
         self.blocks["r0_is_shared"] = False
+        super().reset_cell(index)
 
     def _new_cell(self, guess: float | None) -> Mapping[str, float | Floats]:
         """A guess is kept off the steep ends of the curve, whose tangent would make the EKF sure at once."""
@@ -151,7 +154,7 @@ def _run(blocks: Record, batch: Batch, settings: Settings, learning: Learning) -
                 update_capacity(cells, step, learning, batch.lines)
             if slot < batch.out.shape[1]:
                 for j in range(cells.count):
-                    cells.r0_var[j] = cells.r0_p[j] * cells.noise_var[j]
+                    cells.r0_var[j] = cells.r0_p[0 if cells.r0_is_shared else j] * cells.noise_var[j]
             values = (
                 cells.soc,
                 cells.soc_var,

@@ -52,22 +52,22 @@ def update_r0(cells: Record, step: Record, learning: Learning, read: int) -> Non
     if is_whole and cells.r0_is_shared:
         update_r0_shared(cells, step, learning)
     else:
+        if cells.r0_is_shared:
+            for j in range(cells.count):
+                cells.r0_p[j], cells.last_current_a[j] = cells.r0_p[0], cells.last_current_a[0]
         update_r0_each(cells, step, learning)
         cells.r0_is_shared = is_whole and _are_alike(cells.r0_p, cells.count, ALIKE_R0)
 
 
 @inline
 def update_r0_shared(cells: Record, step: Record, learning: Learning) -> None:
+    """While the gain is shared, only the block's first cell keeps P and the last current."""
     current_a, hysteresis = step.current_a, step.hysteresis
-    step_a = current_a - cells.last_current_a[0]
+    step_a, cells.last_current_a[0] = current_a - cells.last_current_a[0], current_a
     if _is_excited(step_a, cells.interval_s[0], learning):
-        gain, p = _r0_gain(cells.r0_p[0], step_a, learning.forgetting)
+        gain, cells.r0_p[0] = _r0_gain(cells.r0_p[0], step_a, learning.forgetting)
         for j in range(cells.count):
             cells.r0_ohm[j] = _corrected_r0(cells, j, hysteresis, step_a, gain)
-            cells.r0_p[j], cells.last_current_a[j] = p, current_a
-    else:
-        for j in range(cells.count):
-            cells.last_current_a[j] = current_a
 
 
 @inline
