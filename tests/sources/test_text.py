@@ -33,7 +33,7 @@ def test_any_encoding_and_line_end(path, caplog, encoding, end):
         ('CM_ "单体电压";'.encode("gbk"), 'CM_ "单体电压";'),
         ("Größe in °C".encode("cp1252"), "Größe in °C"),
         ("Größe in ".encode() + b"\xb0C", "Größe in °C"),
-        (gzip.compress(b"packed"), "packed"),
+        (gzip.compress(b"packed", mtime=0), "packed"),
     ],
 )
 def test_code_pages_and_gzip(path, data, text):
@@ -74,7 +74,7 @@ def test_a_slip_is_shown_with_its_line_and_remedy(path, line, remedy):
     ("data", "message"),
     [
         (b"a" * 1001, "larger than"),
-        (gzip.compress(b"a" * 1001), "larger than"),
+        (gzip.compress(b"a" * 1001, mtime=0), "larger than"),
         (b"PK\3\4\0\0\0a", "not a text"),
     ],
 )
