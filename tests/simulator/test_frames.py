@@ -1,4 +1,5 @@
 import json
+import re
 import socket
 import subprocess
 import time
@@ -74,6 +75,16 @@ def test_a_log_that_cannot_be_written_is_refused(tmp_path, name, fd, message):
     with pytest.raises(InputError, match=message):
         write_log(tmp_path / name, [], fd)
     assert not list(tmp_path.iterdir())
+
+
+def test_the_default_log_is_long_enough_to_name_every_planted_fault(tmp_path):
+    log, summary = tmp_path / "drive.log", tmp_path / "summary.json"
+    made = packwatch("simulate", "--out", log, "--config-dir", tmp_path, "--cells", 24)
+    planted = {(int(cell), kind) for cell, kind in re.findall(r"Cell (\d+): (\w+)", made.stdout)}
+    assert len(planted) == 4, made.stderr
+    packwatch("replay", log, "--config", tmp_path / "pack.toml", "--summary", summary)
+    alerts = json.loads(summary.read_text())["alerts"]
+    assert {(cell, alert["kind"]) for alert in alerts for cell in alert["cells"]} == planted
 
 
 def test_a_written_log_replays_with_the_written_configuration(tmp_path):

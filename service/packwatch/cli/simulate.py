@@ -33,7 +33,7 @@ def simulate(
         Path | None, Option(metavar="FOLDER", help="Write the matching pack.dbc and pack.toml here.")
     ] = None,
     hours: Annotated[
-        float | None, Option(help="How long to simulate.  [default: 6 for a log, no end on a bus]")
+        float | None, Option(help="How long to simulate.  [default: 12 for a log, no end on a bus]")
     ] = None,
     cells: Annotated[int, Option(help="Cells in series.")] = 192,
     model: Annotated[str, Option(help="The preset that the cells resemble.")] = "nmc",
@@ -81,7 +81,7 @@ def simulate(
     for planted in pack.faults:
         print(f"Cell {planted.cell}: {planted.kind} of {planted.size:g}", flush=True)
     if out is not None:
-        _write_log(pack, out, 3600 * (hours or 6))
+        _write_log(pack, out, 3600 * (hours or 12))
         if config_dir:
             _write_files(pack, config_dir, {"log": os.path.relpath(out.resolve(), config_dir.resolve())})
     else:
