@@ -7,10 +7,10 @@ from scipy.signal import lfilter
 
 from packwatch import load_model
 from packwatch.cell.model import SOC_GRID
-from packwatch.config import PackSettings
-from packwatch.monitor import Monitor
-from packwatch.readings import Readings
-from packwatch.snapshot import Intake, snapshot
+from packwatch.pipeline.monitor import Monitor
+from packwatch.pipeline.settings import PackSettings
+from packwatch.pipeline.snapshot import Intake, snapshot
+from packwatch.records.readings import Readings
 
 CAPACITY_AH = 50
 MODEL = load_model("nmc", CAPACITY_AH)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from packwatch.config import load_config
+from packwatch.daemon.config import load_config
 
 ROOT = Path(__file__).parents[1]
 

@@ -6,17 +6,22 @@ The names in `__all__` are the whole public Python interface. Every submodule is
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 
 if TYPE_CHECKING:
-    from packwatch.batch import estimate
     from packwatch.cell import CellModel, load_model
-    from packwatch.estimators.base import Estimates
+    from packwatch.pipeline.batch import estimate
+    from packwatch.records.estimates import Estimates
 
 __all__ = ["CellModel", "Estimates", "InputError", "estimate", "load_model"]
 
 # Imported on first use, so that the command line starts without NumPy and numba.
-_HOMES = {"CellModel": "cell", "Estimates": "estimators.base", "estimate": "batch", "load_model": "cell"}
+_HOMES = {
+    "CellModel": "cell",
+    "Estimates": "records.estimates",
+    "estimate": "pipeline.batch",
+    "load_model": "cell",
+}
 
 
 def __getattr__(name: str) -> object:

@@ -6,7 +6,7 @@ from importlib.util import find_spec
 import numpy as np
 import pytest
 
-from packwatch.state import iso
+from packwatch.records.state import iso
 from packwatch.storage.reader import open_reader
 from tests.api.staged import Staged, make_state, serving
 from tests.storage import made

@@ -11,8 +11,8 @@ import httpx
 from packwatch.api import server
 from packwatch.api.backend import Counters, PackCounters
 from packwatch.api.settings import ServerSettings
-from packwatch.board import Board
-from packwatch.state import iso
+from packwatch.notify.board import Board
+from packwatch.records.state import iso
 from packwatch.storage.reader import StorageUnavailable
 
 

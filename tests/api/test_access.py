@@ -12,7 +12,7 @@ from websockets.sync.client import connect
 from packwatch.api import server
 from packwatch.api.access import Gate
 from packwatch.api.settings import ServerSettings
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 from tests.api.staged import Staged, make_alert, make_state, serving
 
 TOKEN, READ_TOKEN = "correct-horse-battery", "only-looking"

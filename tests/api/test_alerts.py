@@ -3,7 +3,7 @@ import asyncio
 import pytest
 
 from packwatch.api import limits
-from packwatch.state import iso
+from packwatch.records.state import iso
 from tests.api.staged import AbsentDatabase, Staged, make_alert, make_state, serving
 from tests.storage import made
 

@@ -11,7 +11,7 @@ from websockets.sync.client import connect
 
 from packwatch.api import fleet as fleet_module
 from packwatch.api.fleet import Fleet
-from packwatch.state import iso
+from packwatch.records.state import iso
 from packwatch.storage.reader import StorageUnavailable
 from tests.api.staged import make_alert, make_state
 from tests.storage import made

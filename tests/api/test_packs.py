@@ -4,7 +4,7 @@ from urllib.parse import quote
 
 import pytest
 
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 from tests.api.staged import Staged, make_alert, make_state, serving
 
 PACK = "/api/v1/packs/rig"

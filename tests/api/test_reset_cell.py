@@ -2,7 +2,7 @@ import pytest
 import tomli_w
 
 from packwatch.cli.reset_cell import reset_cell
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 from tests.api.staged import Staged, make_state, serving
 from tests.support import free_port
 

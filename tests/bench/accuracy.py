@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from packwatch.estimators import ESTIMATORS
-from packwatch.estimators.comparison import Conditions, prepare, score
+from packwatch.lab.comparison import Conditions, prepare, score
 from tests.bench import lab_cells
-from tests.estimators import claims
+from tests.estimators.per_cell import claims
 
 CASES = {  # Each with the SOC at which its tests are joined.
     "NCA": (lab_cells.NCA, 0.75),

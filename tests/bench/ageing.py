@@ -13,11 +13,11 @@ from pathlib import Path
 import numpy as np
 
 from packwatch.cell import load_model
-from packwatch.cell.fitting.labtest import lab_test
-from packwatch.cell.fitting.procedure import fit_model
-from packwatch.estimators.string_filter import StringFilter
+from packwatch.estimators.shared_gain.string_filter import StringFilter
+from packwatch.lab.fitting.labtest import lab_test
+from packwatch.lab.fitting.procedure import fit_model
 from packwatch.sources.tables import Table
-from tests.estimators.string_runs import follow
+from tests.estimators.shared_gain.string_runs import follow
 from tests.support import SHARED
 
 SETTLING = 5

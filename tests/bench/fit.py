@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from packwatch.cell.fitting.anchoring import Placed
-from packwatch.cell.fitting.procedure import fit_model
 from packwatch.cell.model import SOC_GRID
+from packwatch.lab.fitting.anchoring import Placed
+from packwatch.lab.fitting.procedure import fit_model
 from tests.bench import lab_cells
 
 CASES = {  # Where there are more held-out tests than SOC is scored on, all of them count here.

@@ -18,7 +18,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from packwatch.snapshot import Intake, snapshot
+from packwatch.pipeline.snapshot import Intake, snapshot
 from packwatch.storage.location import opened
 from packwatch.storage.reader import open_reader
 from tests.bench.history import DAY_S, scratch_server, watched_pack

@@ -15,8 +15,8 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from packwatch.config import PackSettings
-from packwatch.monitor import Monitor
+from packwatch.pipeline.monitor import Monitor
+from packwatch.pipeline.settings import PackSettings
 from packwatch.simulator.pack import SimulatedPack
 from packwatch.storage.embedded import EmbeddedServer
 from tests.storage import servers

@@ -15,12 +15,12 @@ from filterpy.kalman import ExtendedKalmanFilter, JulierSigmaPoints, KalmanFilte
 
 import packwatch
 from packwatch.cell.model import SOC_GRID
+from packwatch.common.jit import _OPTIONS
 from packwatch.estimators import create
-from packwatch.estimators import dual_ekf_parameters as parameters
-from packwatch.jit import _OPTIONS
-from packwatch.readings import Readings
+from packwatch.estimators.per_cell import dual_ekf_parameters as parameters
+from packwatch.records.readings import Readings
 from tests.bench import packed
-from tests.estimators.duties import drive, simulate
+from tests.estimators.per_cell.duties import drive, simulate
 
 CELLS = 384
 MODEL = packwatch.load_model("nmc", capacity_ah=26)

@@ -6,8 +6,8 @@ from functools import cache
 from pathlib import Path
 
 from packwatch.cell import load_model
-from packwatch.cell.fitting.labtest import lab_test
-from packwatch.cell.fitting.procedure import fit_model
+from packwatch.lab.fitting.labtest import lab_test
+from packwatch.lab.fitting.procedure import fit_model
 from packwatch.sources.tables import load_table
 from tests.support import SHARED
 

@@ -9,9 +9,11 @@ import numba
 import numpy as np
 
 from packwatch.cell import load_model
-from packwatch.estimators import ESTIMATORS, blocks, create, deviation_window, dual_ekf_parameters
-from packwatch.jit import _OPTIONS
-from packwatch.readings import Readings
+from packwatch.common.jit import _OPTIONS
+from packwatch.estimators import ESTIMATORS, create
+from packwatch.estimators.per_cell import blocks, dual_ekf_parameters
+from packwatch.estimators.shared_gain import deviation_window
+from packwatch.records.readings import Readings
 
 HOT = {
     "dual-ekf": ("take_row", "_predict", "_correct", "_update_fast_branch"),

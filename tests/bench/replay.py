@@ -9,7 +9,7 @@ from pathlib import Path
 import can
 import cantools
 
-from packwatch.config import load_config
+from packwatch.daemon.config import load_config
 from packwatch.replay.run import Replay
 from packwatch.simulator.demo import DemoPack
 from packwatch.sources.tables import TableOptions

@@ -8,9 +8,9 @@ of 1C too high, and with both too low. The first ten minutes are not scored.
 
 import numpy as np
 
-from packwatch.estimators.string_filter import StringFilter
+from packwatch.estimators.shared_gain.string_filter import StringFilter
 from tests.bench import lab_cells
-from tests.estimators.string_runs import follow
+from tests.estimators.shared_gain.string_runs import follow
 
 CASES = {
     "Panasonic NCA, 25 °C": lab_cells.NCA,

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from packwatch.cell.fitting.labtest import LabTest, lab_test
 from packwatch.cell.model import GRID, SOC_GRID, CellModel
 from packwatch.cell.response import terminal_voltage
+from packwatch.lab.fitting.labtest import LabTest, lab_test
 from packwatch.sources.tables import load_table
 from tests.support import SHARED
 

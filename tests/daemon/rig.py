@@ -14,7 +14,7 @@ from pathlib import Path
 import httpx
 import psutil
 
-from packwatch.state import iso
+from packwatch.records.state import iso
 from tests.support import eventually, free_port
 
 ROOT = Path(__file__).parents[2]

@@ -6,9 +6,9 @@ from contextlib import asynccontextmanager
 import can
 import pytest
 
-from packwatch.config import load_config
 from packwatch.daemon import pack as packs
 from packwatch.daemon import station as stations
+from packwatch.daemon.config import load_config
 from packwatch.daemon.logs import start_logging
 from packwatch.daemon.station import Station
 from packwatch.daemon.supervisor import Supervisor

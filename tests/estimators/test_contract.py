@@ -7,14 +7,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from packwatch import batch
 from packwatch.cell import load_model
 from packwatch.cell.model import GRID, SOC_GRID
 from packwatch.cell.zero_state import five_terms
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 from packwatch.estimators import ESTIMATORS, create
-from packwatch.readings import Readings
-from tests.estimators.duties import drive, estimate, every_row, simulate, with_losses
+from packwatch.pipeline import batch
+from packwatch.records.readings import Readings
+from tests.estimators.per_cell.duties import drive, estimate, every_row, simulate, with_losses
 from tests.support import packwatch
 
 # A cell that even the simplest method's model can describe.

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from packwatch import estimators
-from packwatch.health.alerts import AlertBook
+from packwatch.alerts.book import AlertBook
+from packwatch.alerts.rules import DEFAULTS
 from packwatch.health.diagnosis import Diagnosis
-from packwatch.health.rules import DEFAULTS
-from packwatch.readings import sensor_of_cells
+from packwatch.records.readings import sensor_of_cells
 
 HOUR_S = 3600
 NO_ROWS = np.empty(0, np.int64)

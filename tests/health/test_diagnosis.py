@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from packwatch.alerts.rules import DEFAULTS, with_overrides
 from packwatch.health.diagnosis import Diagnosis
-from packwatch.health.rules import DEFAULTS, with_overrides
 from packwatch.simulator.demo import DemoPack
 from packwatch.simulator.duty import Leg
 from packwatch.simulator.pack import Fault, Flaws, SimulatedPack

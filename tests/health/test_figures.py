@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from packwatch.cell.model import GRID, SOC_GRID, CellModel
-from packwatch.estimators.base import blank_estimates
 from packwatch.health.figures import pack_figures
-from packwatch.state import PACK_COLUMNS
+from packwatch.records.estimates import blank_estimates
+from packwatch.records.state import PACK_COLUMNS
 
 pytestmark = pytest.mark.filterwarnings("error")
 

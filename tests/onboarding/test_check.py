@@ -8,7 +8,7 @@ import tomli_w
 import typer
 
 from packwatch.cli.check import check
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 from tests.onboarding.test_init import saved
 from tests.signals.bus import CELL_ID, LEAF_REPLY, SIGNALS, cell_frame, dbc_text, drive, frame, reply_frames
 from tests.storage.conftest import postgresql_server  # noqa: F401 (a fixture)

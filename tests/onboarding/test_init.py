@@ -10,8 +10,8 @@ import pytest
 
 from packwatch.cell import load_model
 from packwatch.cli.init import init
-from packwatch.config import load_config
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
+from packwatch.daemon.config import load_config
 from packwatch.onboarding.discover import Candidates
 from packwatch.signals.dbc import load_dbc, parse_dbc
 from packwatch.signals.decoder import Decoder

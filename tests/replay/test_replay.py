@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from packwatch.cli.progress import progress
-from packwatch.config import load_config
+from packwatch.daemon.config import load_config
 from packwatch.replay.run import Replay
 from packwatch.replay.trace import Trace
 from packwatch.simulator.demo import DemoPack

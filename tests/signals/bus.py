@@ -7,10 +7,10 @@ import can
 import numpy as np
 
 from packwatch.cell import load_model
-from packwatch.readings import Readings
+from packwatch.records.frames import Frames
+from packwatch.records.readings import Readings
 from packwatch.signals.decoder import Decoder
 from packwatch.signals.settings import SignalSettings
-from packwatch.sources.frames import Frames
 
 CURRENT_ID, CELL_ID = 0x100, 0x200
 HEAD = 'VERSION ""\n\nNS_ :\n\nBS_:\n\nBU_: BMS\n\n'

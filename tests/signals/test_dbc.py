@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pydantic import ValidationError
 
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 from packwatch.signals import dbc as dbc_module
 from packwatch.signals.dbc import parse_dbc
 from packwatch.signals.layout import Layout

@@ -6,7 +6,7 @@ import can
 import isotp
 import pytest
 
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 from packwatch.signals.polling import poller_for
 from packwatch.signals.profile import profile_names
 from packwatch.signals.settings import SignalSettings

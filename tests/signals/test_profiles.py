@@ -13,8 +13,8 @@ import tomli_w
 from hypothesis import given
 from hypothesis import strategies as st
 
-from packwatch.config import load_config
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
+from packwatch.daemon.config import load_config
 from packwatch.signals.decoder import Decoder
 from packwatch.signals.profile import load_profile, profile_names
 from packwatch.sources.logs import read_logs

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 from tests.signals.bus import (
     CELL_ID,
     CURRENT_ID,

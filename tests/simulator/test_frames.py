@@ -9,8 +9,8 @@ import cantools
 import numpy as np
 import pytest
 
-from packwatch.config import load_config
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
+from packwatch.daemon.config import load_config
 from packwatch.simulator.demo import SPEED, DemoPack, Sender, planted_faults
 from packwatch.simulator.log import write_log
 from packwatch.simulator.pack import FAULT_SIZES

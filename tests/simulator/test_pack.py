@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from packwatch.cell.response import terminal_voltage
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 from packwatch.simulator.duty import DUTIES
 from packwatch.simulator.pack import Fault, Flaws, SimulatedPack
 from packwatch.simulator.physics import MOST_LOST

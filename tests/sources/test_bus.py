@@ -6,9 +6,9 @@ import can
 import pytest
 from can.interfaces.virtual import VirtualBus
 
+from packwatch.records.frames import FD
 from packwatch.sources import bus as buses
 from packwatch.sources.bus import BusReader
-from packwatch.sources.frames import FD
 from packwatch.sources.settings import SourceSettings
 from tests.support import eventually
 

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from packwatch.state import PACK_COLUMNS, SLOW_CELL_COLUMNS, Samples, iso
+from packwatch.records.state import PACK_COLUMNS, SLOW_CELL_COLUMNS, Samples, iso
 from packwatch.storage.settings import StorageSettings
 from packwatch.storage.store import Store
 

@@ -1,4 +1,4 @@
-from packwatch.state import iso
+from packwatch.records.state import iso
 from packwatch.storage.reader import AlertFilter, open_reader
 from tests.storage.made import NOON, alert, at, running
 

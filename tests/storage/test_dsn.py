@@ -3,7 +3,7 @@
 import pytest
 from pydantic import ValidationError
 
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 from packwatch.storage.dsn import check_dsn
 from packwatch.storage.reader import StorageUnavailable, open_reader
 from packwatch.storage.settings import StorageSettings

@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 from packwatch.storage import programs
 from packwatch.storage.embedded import EmbeddedServer
 from packwatch.storage.location import opened

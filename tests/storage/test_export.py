@@ -7,7 +7,7 @@ import subprocess
 import numpy as np
 import pytest
 
-from packwatch.state import iso
+from packwatch.records.state import iso
 from packwatch.storage import export
 from packwatch.storage.export import Selection, csv_pieces
 from packwatch.storage.location import opened

@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 from packwatch.storage.reader import StorageUnavailable, open_reader
 from packwatch.storage.schema import migrations
 from tests.storage.made import NOON, running, samples, state, until

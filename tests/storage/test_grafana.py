@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from packwatch.state import iso
+from packwatch.records.state import iso
 from tests.storage.made import NOON, alert, running, samples, state
 from tests.storage.servers import connected
 

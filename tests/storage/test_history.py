@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
-from packwatch import state
+from packwatch.records import state
 from packwatch.storage import columns, history
 from packwatch.storage.history import CellHistory, PackHistory
 from tests.storage.made import NOON, at, running, samples, times, voltage

@@ -7,7 +7,7 @@ import shutil
 import numpy as np
 import pytest
 
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 from packwatch.storage import reader as reader_module
 from packwatch.storage import store as store_module
 from packwatch.storage.reader import StorageUnavailable

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from packwatch.state import iso
+from packwatch.records.state import iso
 from packwatch.storage import store as store_module
 from tests.storage.made import NOON, alert, at, running, samples, times, until, voltage
 from tests.storage.servers import execute, fetch, has_timescaledb, run_jobs, value

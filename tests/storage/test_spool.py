@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 from packwatch.storage import spool as spool_module
 from packwatch.storage.spool import MARK, Record, Spool
 

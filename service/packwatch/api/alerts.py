@@ -10,7 +10,7 @@ from typing_extensions import TypedDict
 from packwatch.api import limits
 from packwatch.api.context import Context, Moment
 from packwatch.api.replies import problems, reply
-from packwatch.state import Alert, Kind, Severity
+from packwatch.records.state import Alert, Kind, Severity
 from packwatch.storage.reader import AlertFilter
 
 _PRINTABLE = r"^[^\x00-\x1f]+$"

@@ -17,7 +17,7 @@ from packwatch.api.backend import Backend
 from packwatch.api.context import Context
 from packwatch.api.replies import problems
 from packwatch.api.settings import ServerSettings
-from packwatch.state import PackState, PackSummary
+from packwatch.records.state import PackState, PackSummary
 from packwatch.storage.history import CellHistory, History, PackHistory
 
 _DESCRIPTION = """\

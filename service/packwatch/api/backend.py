@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Protocol
 
-from packwatch.board import Board
-from packwatch.state import Alert
+from packwatch.notify.board import Board
+from packwatch.records.state import Alert
 
 if TYPE_CHECKING:
     from packwatch.storage.reader import Reader

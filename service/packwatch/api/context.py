@@ -13,9 +13,9 @@ from starlette.exceptions import HTTPException
 from packwatch.api import limits
 from packwatch.api.backend import Backend
 from packwatch.api.settings import ServerSettings
-from packwatch.board import Posted
-from packwatch.errors import suggest
-from packwatch.state import CellState
+from packwatch.common.errors import suggest
+from packwatch.notify.board import Posted
+from packwatch.records.state import CellState
 from packwatch.storage.reader import Reader, StorageUnavailable
 
 

@@ -12,9 +12,9 @@ from datetime import datetime
 from packwatch.api import limits, server
 from packwatch.api.backend import Counters
 from packwatch.api.settings import ServerSettings
-from packwatch.board import Board
-from packwatch.errors import InputError
-from packwatch.state import Alert, CellState, PackState
+from packwatch.common.errors import InputError
+from packwatch.notify.board import Board
+from packwatch.records.state import Alert, CellState, PackState
 from packwatch.storage.reader import AlertFilter, Reader, StorageUnavailable, open_reader
 
 log = logging.getLogger(__name__)

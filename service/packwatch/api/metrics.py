@@ -10,7 +10,7 @@ from prometheus_client import PROCESS_COLLECTOR, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from packwatch.api.backend import Counters
-from packwatch.state import PackState, Severity, Status
+from packwatch.records.state import PackState, Severity, Status
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 

@@ -12,8 +12,8 @@ from starlette.exceptions import HTTPException
 from packwatch.api import limits
 from packwatch.api.context import CellNumber, Context, Fields, PackName
 from packwatch.api.replies import encoded, problems, reply, selected, selection
-from packwatch.errors import InputError
-from packwatch.state import CellState, PackState, PackSummary, Status, WeakCell
+from packwatch.common.errors import InputError
+from packwatch.records.state import CellState, PackState, PackSummary, Status, WeakCell
 
 log = logging.getLogger(__name__)
 

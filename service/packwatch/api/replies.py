@@ -12,9 +12,9 @@ from starlette.requests import Request
 from starlette.responses import Response
 from typing_extensions import TypedDict
 
-from packwatch.board import Posted
-from packwatch.errors import suggest
-from packwatch.state import CellState, PackState
+from packwatch.common.errors import suggest
+from packwatch.notify.board import Posted
+from packwatch.records.state import CellState, PackState
 
 _KEPT = ("name", "cell", "time")
 """Fields that say what the others are about, and are therefore never left out."""

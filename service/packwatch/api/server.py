@@ -8,7 +8,7 @@ from ipaddress import ip_address
 from typing import TYPE_CHECKING
 
 from packwatch.api.settings import ServerSettings
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 
 if TYPE_CHECKING:
     from packwatch.api.backend import Backend

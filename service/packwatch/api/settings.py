@@ -5,7 +5,7 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, SecretStr, model_validator
 
-from packwatch.settings import RelativePath, Section
+from packwatch.common.settings import RelativePath, Section
 
 _HOST = r"(\[[0-9a-f:.]+\]|[a-z0-9_.-]+)"
 

@@ -9,8 +9,8 @@ from fastapi import FastAPI, Query, WebSocket, WebSocketDisconnect
 from packwatch.api.access import refuse
 from packwatch.api.context import Context, Fields, PackName
 from packwatch.api.replies import Selection, encoded, selection
-from packwatch.board import Board
-from packwatch.state import PackState
+from packwatch.notify.board import Board
+from packwatch.records.state import PackState
 
 
 async def _send_states(

@@ -1,4 +1,4 @@
-"""The cell model: its equations, its file, the presets, and fitting it to laboratory data."""
+"""The cell model: its equations, its file and the presets."""
 
 from packwatch.cell.loading import load_model
 from packwatch.cell.model import CellModel

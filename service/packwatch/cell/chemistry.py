@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from packwatch.arrays import Floats
+from packwatch.common.arrays import Floats
 
 
 @dataclass(frozen=True)

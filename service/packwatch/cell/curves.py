@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from packwatch.arrays import Floats, Ints
 from packwatch.cell.model import SOC_GRID
 from packwatch.cell.zero_state import five_terms
+from packwatch.common.arrays import Floats, Ints
 
 FORMULAS: dict[str, Callable[[Floats, int], Floats]] = {
     "polynomial": lambda soc, count: np.vander(soc, count, increasing=True).astype(float),

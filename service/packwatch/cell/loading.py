@@ -5,7 +5,7 @@ from pathlib import Path
 
 from packwatch.cell.model import CellModel
 from packwatch.cell.reading import read_model
-from packwatch.errors import InputError, suggest
+from packwatch.common.errors import InputError, suggest
 
 PRESET_FOLDER = Path(__file__).with_name("presets")
 

@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from packwatch.arrays import Floats
 from packwatch.cell.zero_state import ZeroStateModel, fit_zero_state
+from packwatch.common.arrays import Floats
 
 GRID = 257
 SOC_GRID = np.linspace(0.0, 1.0, GRID)
@@ -93,3 +93,8 @@ class CellModel:
         columns = np.broadcast_arrays(SOC_GRID[inner], current_a, voltage_v[:, inner])
         soc, current_a, voltage_v = (column.ravel() for column in columns)
         return fit_zero_state(soc, current_a, voltage_v, np.ones(len(soc)))
+
+
+def volts_scale(model: CellModel) -> float:
+    """What thresholds in volts are multiplied by: 1 for a cell, and about 3 for a 12 V block."""
+    return max(1.0, float(model.ocv_v[GRID // 2]) / 4)

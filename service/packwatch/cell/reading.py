@@ -5,13 +5,13 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from packwatch.arrays import Floats
 from packwatch.cell import chemistry
 from packwatch.cell.curves import FORMULAS, middle_and_half_gap
 from packwatch.cell.model import BRANCHES, GRID, SOC_GRID, CellModel
 from packwatch.cell.zero_state import ZeroStateModel
-from packwatch.errors import InputError, suggest
-from packwatch.text import read_toml
+from packwatch.common.arrays import Floats
+from packwatch.common.errors import InputError, suggest
+from packwatch.common.text import read_toml
 
 VERSION = 1
 

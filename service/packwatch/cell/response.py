@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from packwatch.arrays import Floats, Ints
 from packwatch.cell.model import CellModel
-from packwatch.jit import kernel
+from packwatch.common.arrays import Floats, Ints
+from packwatch.common.jit import kernel
 
 
 @kernel

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import tomli_w
 
-from packwatch.arrays import Floats
 from packwatch.cell.curves import FORMULAS, corners
 from packwatch.cell.model import SOC_GRID, CellModel
 from packwatch.cell.reading import VERSION
+from packwatch.common.arrays import Floats
 
 OCV_FORMS = {"table": 0, "chebyshev": 15, "polynomial": 11, "five_term": 5}
 """The forms that the OCV can be written in, and how many coefficients each gets."""

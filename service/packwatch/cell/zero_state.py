@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from packwatch.arrays import Floats
+from packwatch.common.arrays import Floats
 
 FIVE_TERM_MARGIN = 0.005
 """The five-term formula is singular at empty and at full, so SOC is kept this far from both."""

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 
 COMMANDS = (
     "demo",

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 
 if TYPE_CHECKING:
     from collections.abc import Iterable
@@ -27,7 +27,7 @@ def check(
         raise InputError(f"--seconds is {seconds:g}. Give more than 0, and a day at most.")
 
     from packwatch.cli.progress import progress
-    from packwatch.config import load_config
+    from packwatch.daemon.config import load_config
     from packwatch.onboarding.checkup import findings
     from packwatch.onboarding.database import database_finding
     from packwatch.onboarding.listen import listen

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from packwatch.cli.table_options import TableOptions, table_flags
-from packwatch.errors import InputError, suggest
+from packwatch.common.errors import InputError, suggest
 from packwatch.estimators import ESTIMATORS
 
 _IMAGES = (".png", ".svg", ".pdf")
@@ -53,7 +53,7 @@ def compare(
 
     from packwatch.cell.loading import is_preset, load_model
     from packwatch.cli.progress import progress
-    from packwatch.estimators.comparison import Conditions, as_text, prepare, score
+    from packwatch.lab.comparison import Conditions, as_text, prepare, score
     from packwatch.replay.outputs import replacing
     from packwatch.sources.tables import load_table
 
@@ -76,6 +76,6 @@ def compare(
                 show(len(scores) / len(names))
         print(as_text(trial, scores))
         if plot and image:
-            from packwatch.estimators.comparison_plot import draw
+            from packwatch.lab.comparison_plot import draw
 
             draw(file.name, trial, scores, image, plot.suffix.lower()[1:])

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 if TYPE_CHECKING:
-    from packwatch.config import Config
+    from packwatch.daemon.config import Config
 
 Port = Annotated[int | None, typer.Option(min=0, max=65535, help="Where to serve. The default is 8080.")]
 DataDir = Annotated[Path | None, typer.Option(help="For checkpoints, the spool and the embedded database.")]

@@ -3,7 +3,7 @@ from typing import Annotated
 import typer
 
 from packwatch.cli.daemon_options import DataDir, Port, on_port
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 
 
 def demo(
@@ -20,11 +20,11 @@ def demo(
     from pathlib import Path
     from tempfile import TemporaryDirectory
 
-    from packwatch import jit
-    from packwatch.config import load_config
+    from packwatch.common import jit
+    from packwatch.common.paths import default_data_dir
+    from packwatch.daemon.config import load_config
     from packwatch.daemon.life import run_daemon
     from packwatch.daemon.logs import start_logging
-    from packwatch.paths import default_data_dir
 
     start_logging("text")
     data_dir = data_dir or default_data_dir() / "demo"

@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 import typer
 
 from packwatch.cli.storage_options import ConfigFile, DataDir, Dsn, database_of, writing
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 
 log = logging.getLogger(__name__)
 

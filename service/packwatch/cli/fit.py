@@ -13,7 +13,7 @@ from typing import Annotated, Literal
 import typer
 
 from packwatch.cli.table_options import TableOptions, table_flags
-from packwatch.errors import InputError, suggest
+from packwatch.common.errors import InputError, suggest
 
 _PICTURES = (".png", ".svg", ".pdf")
 
@@ -62,14 +62,14 @@ def fit(
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
     from packwatch.cell import chemistry as chemistries
-    from packwatch.cell.fitting import report
-    from packwatch.cell.fitting.labtest import lab_test
-    from packwatch.cell.fitting.points import read_points
-    from packwatch.cell.fitting.procedure import fit_model
     from packwatch.cell.model import REFERENCE_C
     from packwatch.cell.reading import parse_model
     from packwatch.cell.writing import model_text
     from packwatch.cli.progress import progress
+    from packwatch.lab.fitting import report
+    from packwatch.lab.fitting.labtest import lab_test
+    from packwatch.lab.fitting.points import read_points
+    from packwatch.lab.fitting.procedure import fit_model
     from packwatch.sources.tables import load_table
 
     ocv, dynamic = ocv or [], dynamic or []
@@ -116,7 +116,7 @@ def fit(
     for note in notes:
         typer.echo(textwrap.fill(note, 100, initial_indent="Note: ", subsequent_indent=" " * 6))
     if plot:
-        from packwatch.cell.fitting.plot import draw
+        from packwatch.lab.fitting.plot import draw
 
         with _writing(plot):
             draw(result, plot)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 
 
 def init(
@@ -34,9 +34,10 @@ def init(
         raise InputError(f"{out} exists. Choose another name for --out, or replace it with --force.")
 
     from packwatch.cell.loading import is_preset
-    from packwatch.config import PackSettings, checked
+    from packwatch.common.validation import checked
     from packwatch.onboarding.draft import as_toml, printable
     from packwatch.onboarding.propose import propose
+    from packwatch.pipeline.settings import PackSettings
     from packwatch.signals.loading import load_layout
 
     if is_preset(model) and capacity_ah is None:

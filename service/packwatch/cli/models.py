@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from packwatch.errors import InputError, suggest
+from packwatch.common.errors import InputError, suggest
 
 
 def models(

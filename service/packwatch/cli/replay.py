@@ -4,7 +4,7 @@ from typing import Annotated, Any
 import typer
 
 from packwatch.cli.table_options import TableOptions, table_flags
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 
 
 @table_flags
@@ -44,7 +44,9 @@ def replay(
     import orjson
 
     from packwatch.cli.progress import progress
-    from packwatch.config import PackSettings, checked, load_config
+    from packwatch.common.validation import checked
+    from packwatch.daemon.config import load_config
+    from packwatch.pipeline.settings import PackSettings
     from packwatch.replay.outputs import CSV_HEADER, csv_rows, replacing
     from packwatch.replay.run import Replay
     from packwatch.replay.verdict import as_text
@@ -70,7 +72,7 @@ def replay(
         if store:
             from packwatch.replay.storing import storing
 
-            keep = stack.enter_context(storing(run, configured, data_dir))
+            keep = stack.enter_context(storing(run, configured.storage if configured else None, data_dir))
         every_s = float(run.is_log) if every is None else every
         for samples in run.samples(every_s if csv or html or store else None):
             if csv:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 
 
 def reset_cell(
@@ -23,7 +23,7 @@ def reset_cell(
     import httpx
 
     from packwatch.api.server import tls_context, url
-    from packwatch.config import load_config
+    from packwatch.daemon.config import load_config
 
     settings = load_config(config)
     name = settings.pack(pack).name

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from packwatch.cli.storage_options import ConfigFile, DataDir, Dsn, database_of
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 
 
 def restore(

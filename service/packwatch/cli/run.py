@@ -13,10 +13,10 @@ def run(
     log_format: LogFormat = "text",
 ) -> None:
     """Monitor the configured packs until stopped."""
-    from packwatch.config import load_config
+    from packwatch.common.paths import default_data_dir
+    from packwatch.daemon.config import load_config
     from packwatch.daemon.life import run_daemon
     from packwatch.daemon.logs import start_logging
-    from packwatch.paths import default_data_dir
 
     start_logging(log_format)
     run_daemon(on_port(load_config(config), port), data_dir or default_data_dir())

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 
 
 def serve(
@@ -24,10 +24,10 @@ def serve(
 
     from packwatch.api.fleet import serve_fleet
     from packwatch.api.settings import ServerSettings
-    from packwatch.config import checked, with_environment
-    from packwatch.settings import Section
+    from packwatch.common.settings import Section
+    from packwatch.common.text import read_toml
+    from packwatch.common.validation import checked, with_environment
     from packwatch.storage.settings import StorageSettings
-    from packwatch.text import read_toml
 
     class Served(Section):
         server: ServerSettings

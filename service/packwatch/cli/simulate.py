@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 
 if TYPE_CHECKING:
     from packwatch.simulator.demo import DemoPack

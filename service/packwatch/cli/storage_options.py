@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 
 ConfigFile = Annotated[
     Path | None, typer.Option("--config", help="The daemon's configuration, for the dsn in it.")
@@ -23,10 +23,10 @@ Dsn = Annotated[
 
 def database_of(config: Path | None, data_dir: Path | None, dsn: str | None) -> str | Path:
     """A dsn or a data folder: the one that the daemon would use, given the same."""
-    from packwatch.config import checked, with_environment
-    from packwatch.paths import default_data_dir
+    from packwatch.common.paths import default_data_dir
+    from packwatch.common.text import read_toml
+    from packwatch.common.validation import checked, with_environment
     from packwatch.storage.settings import StorageSettings
-    from packwatch.text import read_toml
 
     if dsn is not None:
         return dsn

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from packwatch.errors import InputError, suggest
+from packwatch.common.errors import InputError, suggest
 from packwatch.sources.table_options import ROLES, TableOptions
 
 __all__ = ["TableOptions", "table_flags"]

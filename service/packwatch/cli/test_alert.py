@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from packwatch.errors import InputError, suggest
+from packwatch.common.errors import InputError, suggest
 
 
 def test_alert(
@@ -15,10 +15,10 @@ def test_alert(
     import time
     import uuid
 
-    from packwatch.config import load_config
+    from packwatch.daemon.config import load_config
     from packwatch.notify.outbox import Event, Group
     from packwatch.notify.senders import Undelivered, sender_for
-    from packwatch.state import Alert, iso
+    from packwatch.records.state import Alert, iso
 
     configured = load_config(config)
     if not configured.notify:

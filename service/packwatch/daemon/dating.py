@@ -5,8 +5,8 @@ from dataclasses import replace
 from datetime import datetime
 from typing import cast
 
+from packwatch.records.state import Alert, Samples, iso
 from packwatch.sources.clock import Clock
-from packwatch.state import Alert, Samples, iso
 from packwatch.storage.store import Store
 
 _EARLIEST_S = 1_735_689_600

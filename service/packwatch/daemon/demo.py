@@ -8,9 +8,9 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
-from packwatch.health.wording import name_cells
+from packwatch.common.wording import name_cells
+from packwatch.records.state import PackState
 from packwatch.simulator.demo import NAME, DemoPack, Sender
-from packwatch.state import PackState
 
 if TYPE_CHECKING:
     from packwatch.daemon.station import Station

@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from packwatch.api import server
-from packwatch.config import Config
+from packwatch.common.paths import locked
+from packwatch.daemon.config import Config
 from packwatch.daemon.systemd import tell_systemd
-from packwatch.paths import locked
 from packwatch.storage.store import Store
 
 if TYPE_CHECKING:
@@ -62,7 +62,7 @@ def _prepare(config: Config, store: Store, data_dir: Path) -> "Station":
     """The slow imports and the compiling, while the database starts."""
     gc.disable()  # These make a million objects that live for ever, and collecting among them is wasted.
     try:
-        from packwatch import jit
+        from packwatch.common import jit
 
         jit.cache_in(data_dir / "kernels")
         from packwatch.daemon.station import Station

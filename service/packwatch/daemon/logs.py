@@ -7,7 +7,7 @@ from typing import Literal
 
 import orjson
 
-from packwatch.state import iso
+from packwatch.records.state import iso
 
 _QUIET_S = 60.0
 _MOST_REMEMBERED = 1000

@@ -7,20 +7,20 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from packwatch.config import PackSettings
+from packwatch.common.errors import InputError
 from packwatch.daemon.dating import Dater
 from packwatch.daemon.resume import checkpoint_of, resume, setup_of
-from packwatch.errors import InputError
-from packwatch.health.findings import Finding
-from packwatch.monitor import Monitor
-from packwatch.readings import Readings
+from packwatch.pipeline.monitor import Monitor
+from packwatch.pipeline.settings import PackSettings
+from packwatch.pipeline.snapshot import Intake, snapshot
+from packwatch.records.findings import Finding
+from packwatch.records.frames import Frames
+from packwatch.records.readings import Readings
+from packwatch.records.state import Alert, PackState, Samples
 from packwatch.signals.decoder import Decoder
 from packwatch.signals.polling import poller_for
-from packwatch.snapshot import Intake, snapshot
 from packwatch.sources.bus import BusReader
-from packwatch.sources.frames import Frames
 from packwatch.sources.player import LogPlayer
-from packwatch.state import Alert, PackState, Samples
 from packwatch.storage.checkpoint import CheckpointFile
 from packwatch.storage.store import Store
 

@@ -8,12 +8,12 @@ from typing import Any
 
 import orjson
 
-from packwatch.config import PackSettings
-from packwatch.health.findings import Finding
-from packwatch.monitor import Monitor
+from packwatch.common.text import read_toml
+from packwatch.pipeline.monitor import Monitor
+from packwatch.pipeline.settings import PackSettings
+from packwatch.records.findings import Finding
 from packwatch.signals.decoder import Decoder
 from packwatch.storage.checkpoint import Checkpoint, CheckpointFile
-from packwatch.text import read_toml
 
 log = logging.getLogger(__name__)
 

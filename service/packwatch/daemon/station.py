@@ -8,17 +8,17 @@ from functools import partial
 from pathlib import Path
 
 from packwatch.api.backend import Counters, PackCounters
-from packwatch.board import Board
-from packwatch.config import Config
+from packwatch.common.errors import InputError
+from packwatch.daemon.config import Config
 from packwatch.daemon.pack import LivePack
 from packwatch.daemon.supervisor import Supervisor
 from packwatch.daemon.systemd import tell_systemd
-from packwatch.errors import InputError
+from packwatch.notify.board import Board
 from packwatch.notify.notifier import Notifier
+from packwatch.records.frames import Frames
+from packwatch.records.state import Alert, iso
 from packwatch.sources.bus import BusReader
-from packwatch.sources.frames import Frames
 from packwatch.sources.player import LogPlayer
-from packwatch.state import Alert, iso
 from packwatch.storage.reader import AlertFilter, Reader, StorageUnavailable
 from packwatch.storage.store import Store
 

@@ -15,10 +15,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numba.core import event
 
-from packwatch import estimators, jit
+from packwatch import estimators
 from packwatch.cell import CellModel, load_model
-from packwatch.monitor import Monitor
-from packwatch.readings import Readings
+from packwatch.common import jit
+from packwatch.pipeline.monitor import Monitor
+from packwatch.records.readings import Readings
 
 if TYPE_CHECKING:
     from packwatch.daemon.pack import LivePack

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from packwatch.errors import InputError, suggest
+from packwatch.common.errors import InputError, suggest
 
 if TYPE_CHECKING:
     from packwatch.cell.model import CellModel
@@ -13,13 +13,13 @@ if TYPE_CHECKING:
 
 DEFAULT = "shared-gain"
 ESTIMATORS = {
-    "shared-gain": ("shared_gain", "SharedGain"),
-    "dual-ekf": ("dual_ekf", "DualEkf"),
-    "cukf": ("cukf", "Cukf"),
-    "roukf": ("roukf", "Roukf"),
-    "aukf": ("aukf", "Aukf"),
-    "hysteresis-ekf": ("hysteresis_ekf", "HysteresisEkf"),
-    "coulomb": ("coulomb", "Coulomb"),
+    "shared-gain": ("shared_gain.estimator", "SharedGain"),
+    "dual-ekf": ("per_cell.dual_ekf", "DualEkf"),
+    "cukf": ("per_cell.cukf", "Cukf"),
+    "roukf": ("per_cell.roukf", "Roukf"),
+    "aukf": ("per_cell.aukf", "Aukf"),
+    "hysteresis-ekf": ("per_cell.hysteresis_ekf", "HysteresisEkf"),
+    "coulomb": ("per_cell.coulomb", "Coulomb"),
 }
 
 

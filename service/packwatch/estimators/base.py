@@ -2,41 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
 from typing import ClassVar
 
-import numpy as np
-
-from packwatch.arrays import Floats, Ints, Saved
 from packwatch.cell.model import CellModel
-from packwatch.readings import Readings
-
-
-@dataclass(frozen=True, slots=True)
-class Estimates:
-    """Estimates at some times. NaN stands for what is not known, or not estimated by this method.
-
-    `time_s` and `current_offset_a` are (times,), and the others (times, cells).
-    """
-
-    time_s: Floats
-    soc: Floats
-    soc_sigma: Floats
-    r0_ohm: Floats
-    r0_sigma_ohm: Floats
-    capacity_ah: Floats
-    capacity_sigma_ah: Floats
-    leak_a: Floats
-    """How much faster than the string's typical cell this one drains itself."""
-    leak_sigma_a: Floats
-    current_offset_a: Floats
-    """What the current sensor reads at no current."""
-
-
-def blank_estimates(time_s: Floats, cells: int) -> Estimates:
-    """Estimates that are all NaN, for a kernel to fill in."""
-    per_cell = (np.full((len(time_s), cells), np.nan) for _ in fields(Estimates)[1:-1])
-    return Estimates(time_s, *per_cell, np.full(len(time_s), np.nan))  # type: ignore[call-arg]
+from packwatch.common.arrays import Ints, Saved
+from packwatch.records.estimates import Estimates
+from packwatch.records.readings import Readings
 
 
 class Estimator(ABC):

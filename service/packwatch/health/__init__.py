@@ -1,1 +1,1 @@
-"""Judging a pack: screening readings, diagnosis, the life of alerts, and pack figures."""
+"""What the estimates say of the cells' health, and the figures of the whole pack."""

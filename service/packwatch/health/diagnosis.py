@@ -9,17 +9,18 @@ from typing import ClassVar
 
 import numpy as np
 
-from packwatch.arrays import Bools, Floats, Saved
 from packwatch.cell.model import CellModel
-from packwatch.estimators.base import Estimates, Estimator
-from packwatch.estimators.deviations import ComparesCells
+from packwatch.common.arrays import Bools, Floats, Saved
+from packwatch.estimators.base import Estimator
 from packwatch.health import diagnosis_traits as traits
 from packwatch.health import diagnosis_words as words
 from packwatch.health.diagnosis_traits import Trait
 from packwatch.health.diagnosis_wear import Wear
-from packwatch.health.findings import Finding
-from packwatch.health.rules import Rule, Rules
-from packwatch.state import Kind, Severity, WeakCell
+from packwatch.records.deviations import ComparesCells
+from packwatch.records.estimates import Estimates
+from packwatch.records.findings import Finding
+from packwatch.records.rules import Rule, Rules
+from packwatch.records.state import Kind, Severity, WeakCell
 
 MANY_CELLS = 8
 """More cells than this with one kind of fault make one finding."""

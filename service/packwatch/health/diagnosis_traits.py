@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from packwatch.arrays import Bools, Floats
 from packwatch.cell.model import GRID, REFERENCE_C, CellModel
-from packwatch.estimators.base import Estimates
-from packwatch.estimators.deviations import Deviations
+from packwatch.common.arrays import Bools, Floats
+from packwatch.records.deviations import Deviations
+from packwatch.records.estimates import Estimates
 
 FEW_CELLS = 5
 """With fewer, the pack's own scatter says nothing."""

@@ -8,14 +8,14 @@ import math
 
 import numpy as np
 
-from packwatch.arrays import Bools, Floats, Saved
 from packwatch.cell.model import CellModel
-from packwatch.estimators.base import Estimates
+from packwatch.common.arrays import Bools, Floats, Saved
 from packwatch.health import diagnosis_words as words
 from packwatch.health.diagnosis_traits import FEW_CELLS, median
-from packwatch.health.findings import Finding
-from packwatch.health.rules import Rule, Rules
-from packwatch.state import Kind
+from packwatch.records.estimates import Estimates
+from packwatch.records.findings import Finding
+from packwatch.records.rules import Rule, Rules
+from packwatch.records.state import Kind
 
 _SOC_BANDS = 5
 _COLDEST_C, _BAND_K, _TEMPERATURE_BANDS = -30.0, 5.0, 18

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from packwatch.arrays import Bools, Floats, Ints
-from packwatch.estimators.base import Estimates
+from packwatch.common.arrays import Bools, Floats, Ints
 from packwatch.health.diagnosis_traits import Trait, median
-from packwatch.state import Kind
+from packwatch.records.estimates import Estimates
+from packwatch.records.state import Kind
 
 _ADVICE: dict[Kind, str] = {
     "high_resistance": (

@@ -4,9 +4,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from packwatch.arrays import Bools, Floats, Ints
 from packwatch.cell.model import GRID, REFERENCE_C, CellModel
-from packwatch.estimators.base import Estimates
+from packwatch.common.arrays import Bools, Floats, Ints
+from packwatch.records.estimates import Estimates
 
 PULSE_S = 10.0
 """How long the power limits can be held."""

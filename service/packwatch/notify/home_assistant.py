@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
+from packwatch.common.paths import file_stem
 from packwatch.notify.settings import MqttSettings
-from packwatch.paths import file_stem
 
 # The field of the state, its label, its factor, its unit and its device class.
 _SENSORS = (

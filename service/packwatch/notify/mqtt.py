@@ -10,10 +10,10 @@ from urllib.parse import quote
 import aiomqtt
 import orjson
 
-from packwatch.board import Board
+from packwatch.notify.board import Board
 from packwatch.notify.home_assistant import discovery
 from packwatch.notify.settings import MqttSettings
-from packwatch.state import Alert
+from packwatch.records.state import Alert
 
 log = logging.getLogger(__name__)
 

@@ -6,11 +6,11 @@ from collections.abc import Awaitable, Callable, Mapping
 from functools import partial
 from pathlib import Path
 
+from packwatch.common.paths import write_atomically
 from packwatch.notify.outbox import Outbox
 from packwatch.notify.senders import Undelivered, sender_for
 from packwatch.notify.settings import RouteSettings
-from packwatch.paths import write_atomically
-from packwatch.state import Alert
+from packwatch.records.state import Alert
 
 log = logging.getLogger(__name__)
 

@@ -8,10 +8,10 @@ from typing import Literal, TypedDict
 
 import orjson
 
-from packwatch.errors import InputError
-from packwatch.health.alerts import SEVERITY_RANK
+from packwatch.alerts.book import SEVERITY_RANK
+from packwatch.common.errors import InputError
 from packwatch.notify.settings import RouteSettings
-from packwatch.state import Alert
+from packwatch.records.state import Alert
 
 log = logging.getLogger(__name__)
 

@@ -11,8 +11,8 @@ from concurrent.futures import Future
 
 import orjson
 
-from packwatch.errors import InputError
-from packwatch.health.alerts import SEVERITY_RANK
+from packwatch.alerts.book import SEVERITY_RANK
+from packwatch.common.errors import InputError
 from packwatch.notify.outbox import Event, Group
 from packwatch.notify.settings import RouteSettings
 

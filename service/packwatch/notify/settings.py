@@ -6,8 +6,8 @@ from urllib.parse import urlsplit
 
 from pydantic import Field, SecretStr, field_validator, model_validator
 
-from packwatch.settings import RelativePath, Section
-from packwatch.state import Severity
+from packwatch.common.settings import RelativePath, Section
+from packwatch.records.state import Severity
 
 
 class RouteSettings(Section):

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from packwatch.arrays import Bools
+from packwatch.common.arrays import Bools
 from packwatch.onboarding.survey import Survey
 from packwatch.signals.layout import MEASURED, Quantity
 

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 
 from packwatch.cell.model import CellModel
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 from packwatch.onboarding.families import families, spelling, words
 from packwatch.signals.dbc import Dbc, DbcSignal
 from packwatch.signals.layout import Quantity

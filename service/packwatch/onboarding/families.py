@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Iterable
 from difflib import SequenceMatcher
 from typing import NamedTuple, TypeVar
 
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 from packwatch.signals.dbc import DbcSignal
 from packwatch.signals.mapping import Names
 

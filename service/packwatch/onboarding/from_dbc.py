@@ -3,12 +3,12 @@
 import math
 from dataclasses import replace
 
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 from packwatch.onboarding.discover import Candidates, Family
 from packwatch.onboarding.draft import Draft
 from packwatch.onboarding.families import has_gaps, spelling
 from packwatch.onboarding.recording import Recording, guess_sign
-from packwatch.readings import MAX_CELLS
+from packwatch.records.readings import MAX_CELLS
 from packwatch.signals.layout import Quantity
 
 _EXPLAINS_MORE = 0.1

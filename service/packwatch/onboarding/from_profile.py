@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 from packwatch.onboarding.draft import Draft, Hexadecimal
 from packwatch.onboarding.recording import Recording, guess_sign
 from packwatch.onboarding.survey import Survey

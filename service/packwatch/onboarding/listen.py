@@ -4,12 +4,12 @@ import time
 
 import can
 
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 from packwatch.onboarding.survey import Survey
+from packwatch.records.frames import Frames
 from packwatch.signals.polling import poller_for
 from packwatch.sources.bus import open_bus
 from packwatch.sources.clock import FrameClock, SimulatedClock
-from packwatch.sources.frames import Frames
 from packwatch.sources.settings import SourceSettings
 
 USUAL_S, LONGEST_S = 10.0, 120.0

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from packwatch.cell.model import CellModel
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 from packwatch.onboarding.discover import Candidates
 from packwatch.onboarding.draft import Draft
 from packwatch.onboarding.from_dbc import dbc_draft

@@ -9,8 +9,8 @@ import numpy as np
 from packwatch.cell.model import CellModel
 from packwatch.onboarding.draft import Draft
 from packwatch.onboarding.survey import Survey
+from packwatch.records.frames import Frames
 from packwatch.signals.dbc import Dbc
-from packwatch.sources.frames import Frames
 from packwatch.sources.logs import read_logs
 
 MOST_FRAMES = 2_000_000

@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from packwatch.arrays import Bools, Floats
 from packwatch.cell.model import CellModel
-from packwatch.readings import Readings
+from packwatch.common.arrays import Bools, Floats
+from packwatch.records.frames import ERROR, Frames
+from packwatch.records.readings import Readings
 from packwatch.signals.dbc import Dbc
 from packwatch.signals.decoder import Decoder
 from packwatch.signals.layout import MAX_EXTENDED_ID, Quantity
 from packwatch.signals.settings import SignalSettings
 from packwatch.signals.table import CURRENT, Records
-from packwatch.sources.frames import ERROR, Frames
 
 _SAMPLES_KEPT, _DIFFERENCES_KEPT = 400_000, 20_000
 _LEAST_STEP_C, _LEAST_STEPS, _LEAST_CORRELATION, _LEAST_RESPONSE = 0.02, 12, 0.6, 5e-4

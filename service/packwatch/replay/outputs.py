@@ -8,8 +8,8 @@ from typing import BinaryIO
 import numpy as np
 import orjson
 
-from packwatch.errors import InputError
-from packwatch.state import Samples
+from packwatch.common.errors import InputError
+from packwatch.records.state import Samples
 
 _COLUMNS = {"voltage_v": 5, "soc": 6, "soc_sigma": 6, "r0_ohm": 9, "capacity_ah": 5}
 """With the decimals that each keeps."""

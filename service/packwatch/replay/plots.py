@@ -10,8 +10,8 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from packwatch.arrays import Floats
-from packwatch.state import CellState
+from packwatch.common.arrays import Floats
+from packwatch.records.state import CellState
 
 _INK, _PALE = "#44505c", "#c9d1d9"
 _MARKED = ("#d55e00", "#0072b2", "#cc79a7", "#009e73", "#e69f00", "#56b4e9")

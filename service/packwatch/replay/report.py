@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from packwatch.health.wording import name_cells
+from packwatch.common.wording import name_cells
+from packwatch.records.state import PackState, Samples, iso
 from packwatch.replay import plots
 from packwatch.replay.run import Replay
 from packwatch.replay.trace import Trace
 from packwatch.replay.verdict import duration, headline
-from packwatch.state import PackState, Samples, iso
 
 _MOST_MARKED = 6
 

@@ -8,15 +8,16 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from packwatch.columns import ColumnFeed
-from packwatch.config import PackSettings, checked
-from packwatch.errors import InputError
-from packwatch.monitor import Monitor
-from packwatch.readings import Readings
-from packwatch.snapshot import Intake, snapshot
+from packwatch.common.errors import InputError
+from packwatch.common.validation import checked
+from packwatch.pipeline.monitor import Monitor
+from packwatch.pipeline.settings import PackSettings
+from packwatch.pipeline.snapshot import Intake, snapshot
+from packwatch.records.readings import Readings
+from packwatch.records.state import Alert, PackState, Samples
+from packwatch.sources.columns import ColumnFeed
 from packwatch.sources.logs import is_log, read_logs
 from packwatch.sources.tables import TableOptions, read_tables
-from packwatch.state import Alert, PackState, Samples
 
 if TYPE_CHECKING:
     from packwatch.signals.decoder import Decoder

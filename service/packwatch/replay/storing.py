@@ -7,10 +7,10 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
-from packwatch.config import Config, checked, with_environment
-from packwatch.paths import default_data_dir, locked
+from packwatch.common.paths import default_data_dir, locked
+from packwatch.common.validation import checked, with_environment
+from packwatch.records.state import Samples, iso
 from packwatch.replay.run import Replay
-from packwatch.state import Samples, iso
 from packwatch.storage.settings import StorageSettings
 from packwatch.storage.store import Store
 
@@ -18,11 +18,13 @@ log = logging.getLogger(__name__)
 
 
 @contextmanager
-def storing(run: Replay, config: Config | None, data_dir: Path | None) -> Iterator[Callable[[Samples], None]]:
+def storing(
+    run: Replay, configured: StorageSettings | None, data_dir: Path | None
+) -> Iterator[Callable[[Samples], None]]:
     """Gives a function that stores samples. It waits for the database, so that none is spooled or lost."""
     data_dir, name = data_dir or default_data_dir(), run.settings.name
     from_environment = with_environment({}).get("storage", {})
-    settings = config.storage if config else checked(StorageSettings, from_environment, "the environment")
+    settings = configured or checked(StorageSettings, from_environment, "the environment")
 
     async def add(samples: Samples) -> None:
         store.add_samples(name, replace(samples, time_s=samples.time_s + run.unix_time(0.0)))

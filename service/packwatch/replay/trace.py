@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from packwatch.arrays import Floats
-from packwatch.state import Samples
+from packwatch.common.arrays import Floats
+from packwatch.records.state import Samples
 
 _MOST_POINTS = 900
 _MOST_VALUES = 2_000_000

@@ -2,8 +2,8 @@
 
 import textwrap
 
-from packwatch.health.wording import name_cells
-from packwatch.state import PackState
+from packwatch.common.wording import name_cells
+from packwatch.records.state import PackState
 
 
 def headline(state: PackState) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from packwatch.jit import inline, lean_kernel
+from packwatch.common.jit import inline, lean_kernel
 from packwatch.signals.table import CURRENT, Records
 
 READING = np.dtype(

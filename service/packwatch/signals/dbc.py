@@ -10,7 +10,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
+from packwatch.common.text import read_text
 from packwatch.signals.layout import (
     EXTENDED_BIT,
     MAX_EXTENDED_ID,
@@ -20,7 +21,6 @@ from packwatch.signals.layout import (
     Signal,
     address_of,
 )
-from packwatch.text import read_text
 
 MAX_DBC_BYTES = 32 << 20
 MAX_SIGNALS, MAX_LINES = 200_000, 1_000_000

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from packwatch.arrays import Bools, Bytes, Floats, Ints
-from packwatch.jit import inline, lean_kernel
+from packwatch.common.arrays import Bools, Bytes, Floats, Ints
+from packwatch.common.jit import inline, lean_kernel
+from packwatch.records.frames import ERROR, EXTENDED, REMOTE
 from packwatch.signals.layout import EXTENDED_BIT, MAX_STANDARD_ID
 from packwatch.signals.table import CURRENT, EMPTY, FLAG, FLOAT, HASH_FACTOR, SIGNED, TICK, Records, Table
-from packwatch.sources.frames import ERROR, EXTENDED, REMOTE
 
 SAMPLE = np.dtype([("time_s", "f8"), ("value", "f8"), ("slot", "i8")])
 

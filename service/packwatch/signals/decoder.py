@@ -6,9 +6,10 @@ from dataclasses import fields
 
 import numpy as np
 
-from packwatch.arrays import Bools, Ints, Saved
 from packwatch.cell.model import CellModel
-from packwatch.readings import Readings
+from packwatch.common.arrays import Bools, Ints, Saved
+from packwatch.records.frames import Frames
+from packwatch.records.readings import Readings
 from packwatch.signals.dbc import Dbc
 from packwatch.signals.decode import FRAME_COUNTS, READING_COUNTS, decode_frames
 from packwatch.signals.isotp import Replies
@@ -18,7 +19,6 @@ from packwatch.signals.loading import load_layout
 from packwatch.signals.pairing import Pairing
 from packwatch.signals.settings import SignalSettings
 from packwatch.signals.table import CURRENT, Records, compile_table, slots_of
-from packwatch.sources.frames import Frames
 
 
 class Decoder:

@@ -11,7 +11,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from packwatch.arrays import Bools
+from packwatch.common.arrays import Bools
+from packwatch.records.frames import ERROR, EXTENDED, REMOTE, Frames
 from packwatch.signals.layout import (
     MAX_EXTENDED_ID,
     MAX_FRAME_BYTES,
@@ -21,7 +22,6 @@ from packwatch.signals.layout import (
     Signal,
     address_of,
 )
-from packwatch.sources.frames import ERROR, EXTENDED, REMOTE, Frames
 
 SINGLE, FIRST, CONSECUTIVE, FLOW_CONTROL = range(4)
 MAX_REPLY_BYTES = 4095

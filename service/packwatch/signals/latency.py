@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from packwatch.jit import helper, inline
+from packwatch.common.jit import helper, inline
 from packwatch.signals.current import current_at, last_before
 from packwatch.signals.table import Records
 

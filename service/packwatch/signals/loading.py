@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 from packwatch.signals.dbc import Dbc, load_dbc
 from packwatch.signals.layout import MEASURED, Layout, Signal
 from packwatch.signals.mapping import mapped_signals

@@ -5,7 +5,7 @@ from dataclasses import replace
 from difflib import get_close_matches
 from itertools import pairwise
 
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 from packwatch.signals.dbc import Dbc, DbcSignal
 from packwatch.signals.layout import MEASURED, Bits, Flag, Quantity, Signal
 from packwatch.signals.settings import SignalSettings, ValidFlag

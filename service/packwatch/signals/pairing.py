@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from packwatch.arrays import Saved
-from packwatch.readings import Readings
+from packwatch.common.arrays import Saved
+from packwatch.records.readings import Readings
 from packwatch.signals.current import new_history, record_currents
 from packwatch.signals.decode import SAMPLE
 from packwatch.signals.latency import CANDIDATES_S, PROBES, misfit, new_learner

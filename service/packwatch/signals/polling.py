@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
+from packwatch.records.frames import ERROR, REMOTE, Frames
 from packwatch.signals.isotp import CONSECUTIVE, FIRST, FLOW_CONTROL, SINGLE, TIMEOUT_S
 from packwatch.signals.layout import MAX_STANDARD_ID
 from packwatch.signals.profile import Profile, Request, load_profile
 from packwatch.signals.settings import SignalSettings
-from packwatch.sources.frames import ERROR, REMOTE, Frames
 
 if TYPE_CHECKING:
     import can

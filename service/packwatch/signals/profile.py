@@ -9,10 +9,11 @@ from typing import Annotated, Literal, NamedTuple, Self, get_args
 
 from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
-from packwatch.config import checked
-from packwatch.errors import InputError, suggest
-from packwatch.readings import MAX_CELLS
-from packwatch.settings import Section
+from packwatch.common.errors import InputError, suggest
+from packwatch.common.settings import Section
+from packwatch.common.text import read_toml
+from packwatch.common.validation import checked
+from packwatch.records.readings import MAX_CELLS
 from packwatch.signals.isotp import MAX_REPLY_BYTES, in_reply
 from packwatch.signals.layout import (
     MAX_EXTENDED_ID,
@@ -27,7 +28,6 @@ from packwatch.signals.layout import (
     address_of,
 )
 from packwatch.signals.settings import Latency, RawValues, Sampling, Sign, SignalSettings, listed
-from packwatch.text import read_toml
 
 FORMAT = 1
 FOLDER = Path(__file__).with_name("profiles")

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from packwatch.arrays import Bools, Floats, Ints
-from packwatch.jit import helper, inline, lean_kernel
+from packwatch.common.arrays import Bools, Floats, Ints
+from packwatch.common.jit import helper, inline, lean_kernel
 from packwatch.signals.current import charge_at, current_at, last_before, nearest
 from packwatch.signals.latency import PROBE_EVERY_S, observe
 from packwatch.signals.table import CURRENT, TICK, Records

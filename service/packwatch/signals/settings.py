@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
-from packwatch.settings import RelativePath, Section, beside_file
+from packwatch.common.settings import RelativePath, Section, beside_file
 
 MAX_LATENCY_S = 10.0
 MAX_SENSORS = 20_000

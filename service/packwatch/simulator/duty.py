@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from packwatch.arrays import Floats
+from packwatch.common.arrays import Floats
 
 HOUR_S = 3600.0
 

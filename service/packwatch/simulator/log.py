@@ -8,7 +8,7 @@ from pathlib import Path
 
 import can
 
-from packwatch.errors import InputError, suggest
+from packwatch.common.errors import InputError, suggest
 
 _CLASSIC_ONLY = (".trc", ".csv")
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.random import Generator
 
-from packwatch.arrays import Floats
 from packwatch.cell import CellModel, load_model
 from packwatch.cell.model import GRID, REFERENCE_C, SOC_GRID
-from packwatch.errors import InputError, suggest
-from packwatch.readings import MAX_CELLS, Readings, sensor_of_cells
+from packwatch.common.arrays import Floats
+from packwatch.common.errors import InputError, suggest
+from packwatch.records.readings import MAX_CELLS, Readings, sensor_of_cells
 from packwatch.simulator import physics
 from packwatch.simulator.duty import DUTIES, Duty
 

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from packwatch.arrays import Floats
 from packwatch.cell.model import BRANCHES, GRID
-from packwatch.jit import inline, kernel
+from packwatch.common.arrays import Floats
+from packwatch.common.jit import inline, kernel
 
 # The rows of the array of cells.
 SOC, CAPACITY_AH, LEAK_A, LOST_AH, CONTACT_OHM, SCALE, HYSTERESIS, BRANCH_V = range(8)

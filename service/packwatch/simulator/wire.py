@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import can
 import numpy as np
 
-from packwatch.arrays import Bytes, Floats
-from packwatch.readings import Readings
+from packwatch.common.arrays import Bytes, Floats
+from packwatch.records.readings import Readings
 
 PACK_ID, CELLS_ID, TEMPERATURES_ID = 0x100, 0x200, 0x300
 MOST_CLASSIC_CELLS = 256

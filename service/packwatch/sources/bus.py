@@ -8,9 +8,9 @@ from contextlib import suppress
 
 import can
 
-from packwatch.errors import InputError, suggest
+from packwatch.common.errors import InputError, suggest
+from packwatch.records.frames import Frames
 from packwatch.sources.clock import FrameClock, SimulatedClock
-from packwatch.sources.frames import Frames
 from packwatch.sources.settings import SourceSettings
 
 log = logging.getLogger(__name__)

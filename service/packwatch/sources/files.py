@@ -9,8 +9,8 @@ from contextlib import closing
 from pathlib import Path
 from typing import BinaryIO, Self, cast
 
-from packwatch.errors import InputError
-from packwatch.text import GZIP_MAGIC, decode, unreadable, wide_encoding
+from packwatch.common.errors import InputError
+from packwatch.common.text import GZIP_MAGIC, decode, unreadable, wide_encoding
 
 MAX_FILE_BYTES = 1 << 40
 MAX_LINE_BYTES = 1 << 20

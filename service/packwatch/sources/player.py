@@ -7,9 +7,9 @@ import time
 
 import numpy as np
 
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
+from packwatch.records.frames import Frames
 from packwatch.sources.clock import Clock
-from packwatch.sources.frames import Frames
 from packwatch.sources.logs import read_logs
 from packwatch.sources.settings import SourceSettings
 

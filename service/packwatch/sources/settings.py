@@ -4,7 +4,7 @@ from typing import Self
 
 from pydantic import Field, JsonValue, model_validator
 
-from packwatch.settings import RelativePath, Section
+from packwatch.common.settings import RelativePath, Section
 
 
 class SourceSettings(Section):

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from packwatch.arrays import Floats
+from packwatch.common.arrays import Floats
 from packwatch.sources.stamps import DAY_S, EPOCH_RANGE_S
 
 log = logging.getLogger(__name__)

@@ -9,7 +9,7 @@ from typing import Any
 
 import orjson
 
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 from packwatch.storage import rollup
 from packwatch.storage.database import Database, Transaction
 from packwatch.storage.ownership import clash

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 import orjson
 
-from packwatch.arrays import Saved
-from packwatch.errors import InputError
-from packwatch.paths import file_stem, write_atomically
+from packwatch.common.arrays import Saved
+from packwatch.common.errors import InputError
+from packwatch.common.paths import file_stem, write_atomically
 
 log = logging.getLogger(__name__)
 

@@ -3,7 +3,7 @@
 import re
 from urllib.parse import parse_qsl, unquote, urlsplit
 
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 
 _HOST = re.compile(r"(\[[^\]]+\]|[^:\[\]]*)(:(?P<port>[0-9]{1,5}))?")
 _FORM = "postgresql://USER:PASSWORD@HOST:5432/DATABASE"

@@ -20,7 +20,7 @@ from contextlib import suppress
 from pathlib import Path
 from urllib.parse import quote
 
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 from packwatch.storage.database import Database, StorageUnavailable
 from packwatch.storage.programs import ASK_FOR_DSN, LINUX, MAJOR, Programs
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from typing import Literal
 
-from packwatch.errors import InputError, suggest
-from packwatch.state import iso
+from packwatch.common.errors import InputError, suggest
+from packwatch.records.state import iso
 from packwatch.storage import columns
 from packwatch.storage.columns import each
 from packwatch.storage.database import Database

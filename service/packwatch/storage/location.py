@@ -9,7 +9,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 from packwatch.storage.database import Database, StorageUnavailable
 from packwatch.storage.dsn import check_dsn
 

@@ -6,7 +6,7 @@ import uuid
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from packwatch.errors import InputError, suggest
+from packwatch.common.errors import InputError, suggest
 from packwatch.storage.database import Transaction
 
 

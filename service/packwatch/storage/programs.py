@@ -11,7 +11,7 @@ from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
 
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 
 MAJOR = "18"
 LINUX = sys.platform == "linux"

@@ -10,8 +10,8 @@ from typing import cast
 import orjson
 from typing_extensions import TypedDict
 
-from packwatch.errors import InputError
-from packwatch.state import Alert, Kind, PackState, Severity, iso
+from packwatch.common.errors import InputError
+from packwatch.records.state import Alert, Kind, PackState, Severity, iso
 from packwatch.storage import history
 from packwatch.storage.columns import LATEST_S
 from packwatch.storage.database import Database, Row, StorageUnavailable, Transaction

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from packwatch.arrays import Ints
-from packwatch.state import Samples
+from packwatch.common.arrays import Ints
+from packwatch.records.state import Samples
 from packwatch.storage import columns
 from packwatch.storage.spool import Record
 

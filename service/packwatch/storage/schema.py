@@ -4,7 +4,7 @@ import logging
 from dataclasses import dataclass
 from pathlib import Path
 
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 from packwatch.storage.database import Database, StorageUnavailable, Transaction
 
 log = logging.getLogger(__name__)

@@ -2,7 +2,7 @@
 
 from pydantic import Field, SecretStr, field_validator
 
-from packwatch.settings import Section
+from packwatch.common.settings import Section
 from packwatch.storage.dsn import check_dsn
 
 

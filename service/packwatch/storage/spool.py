@@ -22,7 +22,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 
 log = logging.getLogger(__name__)
 

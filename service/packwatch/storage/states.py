@@ -8,7 +8,7 @@ from typing import Any, cast
 
 import orjson
 
-from packwatch.state import PackState
+from packwatch.records.state import PackState
 
 
 def as_json(value: object) -> str:

@@ -13,8 +13,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from packwatch.errors import InputError
-from packwatch.state import Alert, PackState, Samples
+from packwatch.common.errors import InputError
+from packwatch.records.state import Alert, PackState, Samples
 from packwatch.storage.database import Database, Rejected, StorageUnavailable
 from packwatch.storage.location import embedded_server
 from packwatch.storage.ownership import Owner, site_of

@@ -8,8 +8,8 @@ from typing import Any
 
 import orjson
 
-from packwatch.errors import InputError
-from packwatch.state import PackState
+from packwatch.common.errors import InputError
+from packwatch.records.state import PackState
 from packwatch.storage import columns, retention, rollup
 from packwatch.storage.columns import each
 from packwatch.storage.database import Database, Rejected

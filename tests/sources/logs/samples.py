@@ -3,7 +3,7 @@
 import can
 import numpy as np
 
-from packwatch.sources.frames import EXTENDED
+from packwatch.records.frames import EXTENDED
 from packwatch.sources.logs import read_logs
 
 START_S = 1_772_366_400.0  # 2026-03-01 12:00 UTC

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from packwatch import InputError
-from packwatch.sources.frames import EXTENDED, FD
+from packwatch.records.frames import EXTENDED, FD
 from packwatch.sources.logs import read_logs
 from tests.sources.damage import damaged
 from tests.sources.logs.samples import FRAMES, TEXTS, read, write_with_python_can

@@ -5,7 +5,7 @@ import can
 import pytest
 
 from packwatch import InputError
-from packwatch.sources.frames import ERROR, EXTENDED, FD, REMOTE
+from packwatch.records.frames import ERROR, EXTENDED, FD, REMOTE
 from packwatch.sources.logs import is_log, log_format, read_logs
 from tests.sources.logs.samples import (
     FRAMES,

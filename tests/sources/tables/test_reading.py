@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from packwatch import InputError
-from packwatch.readings import MAX_CELLS
+from packwatch.records.readings import MAX_CELLS
 from packwatch.sources import files, tables
 from packwatch.sources.logs import is_log
 from packwatch.sources.tables import TableOptions, load_table, read_tables

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
+from packwatch.common.text import excerpt
+from packwatch.records.frames import Frames
 from packwatch.sources.files import InputFile, Paths, Progress, in_turn
-from packwatch.sources.frames import Frames
 from packwatch.sources.logs import asc, blf, busmaster, delimited, mf4, plain, trc
 from packwatch.sources.logs.base import Damage, Format
 from packwatch.sources.timeline import Timeline
-from packwatch.text import excerpt
 
 __all__ = ["LOGS_READ", "is_log", "log_format", "read_logs"]
 log = logging.getLogger(__name__)

@@ -3,7 +3,7 @@
 import re
 from contextlib import suppress
 
-from packwatch.sources.frames import EXTENDED, FD, REMOTE
+from packwatch.records.frames import EXTENDED, FD, REMOTE
 from packwatch.sources.logs.base import (
     FD_LENGTHS,
     Format,

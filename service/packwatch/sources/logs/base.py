@@ -6,8 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from packwatch.records.frames import ERROR, EXTENDED, FD, REMOTE, Frames
 from packwatch.sources.files import BLOCK_BYTES, InputFile
-from packwatch.sources.frames import ERROR, EXTENDED, FD, REMOTE, Frames
 
 Record = tuple[float, int, int, bytes, str]
 """A frame's time in seconds, identifier, flags, data and channel."""

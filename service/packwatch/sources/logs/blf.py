@@ -9,9 +9,9 @@ import zlib
 from collections.abc import Iterator
 from contextlib import suppress
 
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
+from packwatch.records.frames import EXTENDED, FD, REMOTE, Frames
 from packwatch.sources.files import InputFile
-from packwatch.sources.frames import EXTENDED, FD, REMOTE, Frames
 from packwatch.sources.logs.base import MAX_ID, Damage, Format, Record, error_frame, frames_of, record
 from packwatch.sources.stamps import date_s
 

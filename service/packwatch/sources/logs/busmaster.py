@@ -2,7 +2,7 @@
 
 import re
 
-from packwatch.sources.frames import EXTENDED, FD, REMOTE
+from packwatch.records.frames import EXTENDED, FD, REMOTE
 from packwatch.sources.logs.base import Format, Record, by_line, error_frame, payload, record
 from packwatch.sources.stamps import DAY_S, date_s
 

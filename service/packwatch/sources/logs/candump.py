@@ -12,10 +12,10 @@ import numpy as np
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from packwatch.arrays import Bytes, Floats
-from packwatch.jit import helper, inline, lean_kernel
+from packwatch.common.arrays import Bytes, Floats
+from packwatch.common.jit import helper, inline, lean_kernel
+from packwatch.records.frames import ERROR, EXTENDED, FD, REMOTE, Frames
 from packwatch.sources.files import InputFile
-from packwatch.sources.frames import ERROR, EXTENDED, FD, REMOTE, Frames
 from packwatch.sources.logs.base import MAX_CHANNELS, MAX_ID, MAX_TIME_S, Damage, by_block
 
 Position = np.uint64

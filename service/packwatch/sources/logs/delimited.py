@@ -6,7 +6,7 @@ from base64 import b64decode
 from collections.abc import Callable
 from statistics import median
 
-from packwatch.sources.frames import EXTENDED, FD, REMOTE
+from packwatch.records.frames import EXTENDED, FD, REMOTE
 from packwatch.sources.logs.base import FD_LENGTHS, MAX_ID, Format, Record, by_line, error_frame, record
 from packwatch.sources.stamps import DAY_S, clock_s, date_orders, date_s, epoch_unit_s, is_clock, is_date
 

@@ -11,8 +11,8 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
+from packwatch.records.frames import Frames
 from packwatch.sources.files import BLOCK_BYTES, InputFile
-from packwatch.sources.frames import Frames
 from packwatch.sources.logs.base import Damage, Format
 
 _BATCH_FRAMES = 20_000

@@ -3,7 +3,7 @@
 import re
 from functools import partial
 
-from packwatch.sources.frames import EXTENDED, FD, REMOTE
+from packwatch.records.frames import EXTENDED, FD, REMOTE
 from packwatch.sources.logs.base import (
     MAX_ID,
     Format,

@@ -3,7 +3,7 @@
 import re
 from contextlib import suppress
 
-from packwatch.sources.frames import EXTENDED, FD, REMOTE
+from packwatch.records.frames import EXTENDED, FD, REMOTE
 from packwatch.sources.logs.base import FD_LENGTHS, Format, Record, by_line, error_frame, payload, record
 from packwatch.sources.stamps import DAY_S, SPREADSHEET_EPOCH_S, date_s
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from packwatch.errors import InputError
+from packwatch.common.errors import InputError
 from packwatch.sources.files import Paths, Progress, in_turn
 from packwatch.sources.table_options import TableOptions
 from packwatch.sources.tables.run import Run

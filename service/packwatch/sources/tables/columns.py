@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import pairwise
 
-from packwatch.errors import InputError, suggest
-from packwatch.readings import MAX_CELLS
+from packwatch.common.errors import InputError, suggest
+from packwatch.common.text import excerpt
+from packwatch.records.readings import MAX_CELLS
 from packwatch.sources.table_options import TableOptions
 from packwatch.sources.tables.units import UNITS, Unit, fold, names_of, unit_of
-from packwatch.text import excerpt
 
 _LONGEST_NAME = 100
 _N = r"(\d{1,6})"

@@ -6,7 +6,7 @@ each direction. Any of them may start again at a step or a cycle.
 
 import numpy as np
 
-from packwatch.arrays import Floats
+from packwatch.common.arrays import Floats
 
 _RESET_SHARE = 0.002
 """A fall to zero of less than this share of the counter's range is taken for ordinary counting."""

@@ -4,12 +4,12 @@ import csv
 import re
 from dataclasses import dataclass, replace
 
+from packwatch.common.text import excerpt
 from packwatch.sources.logs import LOGS_READ
 from packwatch.sources.stamps import is_clock, is_date
 from packwatch.sources.table_options import TableOptions
 from packwatch.sources.tables.columns import Found, explain_missing, find_columns, missing_roles
 from packwatch.sources.tables.fields import is_number
-from packwatch.text import excerpt
 
 MAX_PREAMBLE_LINES = 1000
 MAX_PREAMBLE_CHARACTERS = 1 << 18

@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from packwatch.arrays import Floats
+from packwatch.common.arrays import Floats
 from packwatch.sources import stamps
 from packwatch.sources.table_options import TableOptions
 from packwatch.sources.tables import fields

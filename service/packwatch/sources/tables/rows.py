@@ -10,13 +10,13 @@ from itertools import islice
 
 import numpy as np
 
-from packwatch.arrays import Floats
+from packwatch.common.arrays import Floats
+from packwatch.common.text import decode, excerpt
 from packwatch.sources.table_options import TableOptions
 from packwatch.sources.tables import fields
 from packwatch.sources.tables.columns import Column, find_columns, missing_roles
 from packwatch.sources.tables.header import Header, TableError
 from packwatch.sources.tables.layout import Layout
-from packwatch.text import decode, excerpt
 
 _SEPARATORS = ",;\t| "
 _MOST_LINES_IN_A_FIELD = 10

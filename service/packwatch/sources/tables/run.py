@@ -6,8 +6,8 @@ from itertools import chain, islice
 
 import numpy as np
 
-from packwatch.arrays import Floats
-from packwatch.errors import InputError
+from packwatch.common.arrays import Floats
+from packwatch.common.errors import InputError
 from packwatch.sources.table_options import TableOptions
 from packwatch.sources.tables import sign
 from packwatch.sources.tables.counter import Counter, pace

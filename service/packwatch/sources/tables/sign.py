@@ -5,7 +5,7 @@ A cell's voltage rises at once when more current flows in, and rises over time a
 
 import numpy as np
 
-from packwatch.arrays import Floats
+from packwatch.common.arrays import Floats
 
 _LAGS = (0, -1, 1, -2, 2)
 """In rows. A logger may write voltage and current from different instants."""

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from packwatch.arrays import Floats
+from packwatch.common.arrays import Floats
 
 
 @dataclass(frozen=True, slots=True)

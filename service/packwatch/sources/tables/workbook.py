@@ -12,7 +12,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from packwatch.errors import InputError, suggest
+from packwatch.common.errors import InputError, suggest
 from packwatch.sources.files import InputFile
 from packwatch.sources.table_options import TableOptions
 from packwatch.sources.tables.header import MAX_PREAMBLE_LINES, TableError, find_header

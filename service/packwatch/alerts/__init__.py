@@ -1,0 +1,1 @@
+"""The rules of alerts, and their life from raised to cleared."""

@@ -1,0 +1,162 @@
+"""The life of alerts: raised after a hold, escalated, acknowledged, and cleared after a quiet time."""
+
+import uuid
+from collections import deque
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from math import inf, isfinite
+from typing import Any, cast
+
+from packwatch.records.findings import Finding
+from packwatch.records.rules import Rules
+from packwatch.records.state import Alert, Kind, iso
+
+SEVERITY_RANK = {"info": 0, "warning": 1, "critical": 2}
+_REMEMBERED = 200
+
+_Key = tuple[str, Kind, str]
+"""The detector, and the kind and subject of its finding."""
+
+
+@dataclass(slots=True)
+class _Held:
+    finding: Finding
+    raise_s: float
+
+
+@dataclass(slots=True)
+class _Open:
+    alert: Alert
+    clear_s: float = inf
+
+
+class AlertBook:
+    """Detectors report what they find whenever that changes, and the book does the timing.
+
+    An alert's times follow from the times of the reports alone, so they do not depend on batching.
+    Alerts are never changed in place: whoever holds one may keep it.
+    """
+
+    def __init__(self, pack: str, rules: Rules, wall: Callable[[float], float]) -> None:
+        self._pack, self._rules, self._wall = pack, rules, wall
+        self._held: dict[_Key, _Held] = {}
+        self._open: dict[_Key, _Open] = {}
+        self._changes: list[tuple[float, Alert]] = []
+        self.cleared: deque[Alert] = deque(maxlen=_REMEMBERED)
+
+    def report(self, detector: str, time_s: float, findings: Iterable[Finding]) -> None:
+        """All that one detector finds from `time_s` on. What it found before and now omits is gone."""
+        self.advance(time_s, detector)
+        found = {(detector, f.kind, f.subject): f for f in findings if self._rules[f.kind].enabled}
+        for key in list(self._held):
+            if key[0] == detector and (key not in found or found[key].fading):
+                del self._held[key]
+        for key, entry in self._open.items():
+            if key in found:
+                self._refresh(entry, found[key], time_s)
+            elif key[0] == detector:
+                self._start_quiet(entry, time_s)
+        for key, finding in found.items():
+            if key not in self._open and not finding.fading:
+                raise_s = time_s + self._rules[finding.kind].hold_s
+                self._held.setdefault(key, _Held(finding, raise_s)).finding = finding
+        self.advance(time_s, detector)
+
+    def expect(self, detector: str, time_s: float) -> None:
+        """A detector that has just started has until `time_s` to find the causes of its open alerts again."""
+        for key, entry in self._open.items():
+            if key[0] == detector:
+                self._start_quiet(entry, time_s)
+
+    def advance(self, time_s: float, detector: str | None = None) -> None:
+        """Raise and clear what has fallen due, for one detector or for all."""
+        for key, held in list(self._held.items()):
+            if held.raise_s <= time_s and detector in (None, key[0]):
+                self._raise(key, self._held.pop(key))
+        for key, entry in list(self._open.items()):
+            if entry.clear_s <= time_s and detector in (None, key[0]):
+                self._clear(key, entry.clear_s)
+
+    def acknowledge(self, alert_id: str, time_s: float, at: str | None = None) -> Alert | None:
+        """Mark an open alert as seen. One that later gets worse needs acknowledging again."""
+        for entry in self._open.values():
+            if entry.alert["id"] == alert_id:
+                if entry.alert["acknowledged_at"] is None:
+                    self._change(entry, time_s, acknowledged_at=at or iso(self._wall(time_s)))
+                return entry.alert
+        return None
+
+    def withdraw(self, time_s: float, cell: int | None = None) -> None:
+        """Clear at once the alerts about one cell alone, or all alerts."""
+        for key, entry in list(self._open.items()):
+            if cell is None or entry.alert["cells"] == [cell]:
+                self._clear(key, time_s)
+
+    def open(self) -> list[Alert]:
+        """The most severe first, and of those the oldest."""
+        alerts = [entry.alert for entry in self._open.values()]
+        return sorted(alerts, key=lambda a: (-SEVERITY_RANK[a["severity"]], a["raised_at"], a["id"]))
+
+    def take_changes(self) -> list[tuple[float, Alert]]:
+        """Each alert as it was after each change since the last call, with the time of that change."""
+        changes, self._changes = self._changes, []
+        return sorted(changes, key=lambda change: (change[0], change[1]["id"]))
+
+    def save(self) -> list[dict[str, Any]]:
+        return [{"detector": k[0], "subject": k[2], "alert": entry.alert} for k, entry in self._open.items()]
+
+    def restore(self, saved: list[dict[str, Any]]) -> None:
+        for entry in saved:
+            self._open[entry["detector"], entry["alert"]["kind"], entry["subject"]] = _Open(entry["alert"])
+
+    def _raise(self, key: _Key, held: _Held) -> None:
+        finding, raised_at = held.finding, iso(self._wall(held.raise_s))
+        alert = Alert(
+            id=str(uuid.uuid5(uuid.NAMESPACE_URL, "/".join((self._pack, *key, raised_at)))),
+            pack=self._pack,
+            kind=finding.kind,
+            cells=list(finding.cells),
+            severity=finding.severity,
+            message=finding.message,
+            evidence=_finite(finding.evidence),
+            raised_at=raised_at,
+            updated_at=raised_at,
+            acknowledged_at=None,
+            cleared_at=None,
+        )
+        self._open[key] = _Open(alert)
+        self._changes.append((held.raise_s, alert))
+
+    def _refresh(self, entry: _Open, finding: Finding, time_s: float) -> None:
+        """An open alert only gets worse: it keeps its highest severity, and the words that go with it."""
+        entry.clear_s = inf
+        worse = SEVERITY_RANK[finding.severity] - SEVERITY_RANK[entry.alert["severity"]]
+        if finding.fading or worse < 0:
+            return
+        news = {"message": finding.message, "evidence": _finite(finding.evidence)}
+        cells = list(finding.cells)
+        if worse:
+            self._change(entry, time_s, **news, cells=cells, severity=finding.severity, acknowledged_at=None)
+        elif cells == entry.alert["cells"]:
+            entry.alert = cast(Alert, entry.alert | news)
+        elif entry.alert["cells"] and not (cells and set(cells) < set(entry.alert["cells"])):
+            self._change(entry, time_s, **news, cells=cells)
+
+    def _start_quiet(self, entry: _Open, time_s: float) -> None:
+        if entry.clear_s == inf:
+            entry.clear_s = time_s + self._rules[entry.alert["kind"]].clear_s
+
+    def _clear(self, key: _Key, time_s: float) -> None:
+        entry = self._open.pop(key)
+        self._change(entry, time_s, cleared_at=iso(self._wall(time_s)))
+        self.cleared.append(entry.alert)
+
+    def _change(self, entry: _Open, time_s: float, **fields: object) -> None:
+        # Whoever merges copies of an alert keeps the later one, so this time must not follow a clock back.
+        updated_at = max(iso(self._wall(time_s)), entry.alert["updated_at"])
+        entry.alert = cast(Alert, {**entry.alert, **fields, "updated_at": updated_at})
+        self._changes.append((time_s, entry.alert))
+
+
+def _finite(evidence: dict[str, float]) -> dict[str, float]:
+    return {name: float(value) for name, value in evidence.items() if isfinite(value)}

@@ -1,0 +1,1 @@
+"""What every layer uses: arrays, errors, text, paths, and how kernels are compiled."""

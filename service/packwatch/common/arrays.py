@@ -1,0 +1,31 @@
+"""The arrays that pass between the stages."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+Bytes = NDArray[np.uint8]
+Record = Any
+"""A NumPy record. Kernels read its fields as attributes, at offsets fixed when they are compiled."""
+Saved = dict[str, NDArray[Any]]
+"""What a stage puts in a checkpoint: named plain arrays, never objects."""
+
+_CACHE_LINE = 64
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> NDArray[Any]:
+    """An array that starts on a cache line, so that no vector load straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + _CACHE_LINE, np.uint8)
+    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % _CACHE_LINE)
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> NDArray[Any]:
+    array = aligned_empty(shape, dtype)
+    array.view(np.uint8).fill(0)
+    return array

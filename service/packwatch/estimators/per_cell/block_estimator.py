@@ -1,0 +1,177 @@
+"""The part that is the same for every method that keeps a filter for each cell."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+
+from packwatch.cell.model import CellModel
+from packwatch.common.arrays import Floats, Ints, Saved, aligned_zeros
+from packwatch.common.errors import InputError
+from packwatch.estimators.base import Estimator
+from packwatch.estimators.per_cell.blocks import NEVER_S, WIDTH, Batch, Noise
+from packwatch.estimators.per_cell.circuit import Circuit
+from packwatch.estimators.per_cell.steps import (
+    STEP,
+    UNKNOWN_SOC_VAR,
+    UNSETTLED_C_RATE,
+    Plant,
+    fill_steps,
+    first_step,
+)
+from packwatch.records.estimates import Estimates, blank_estimates
+from packwatch.records.readings import Readings
+
+COUNTING = {"initial_soc_sigma": 0.2, "soc_drift_per_hour": 0.01}
+FILTERING = {
+    **COUNTING,
+    "voltage_sigma_v": 0.002,
+    "resistance_doubt": 0.2,
+    "hysteresis_doubt": 0.7,
+    "correlation_s": 600.0,
+}
+RESTING = {"rest_c_rate": 0.02}
+_RANGES = {
+    "rest_c_rate": (0.0, 1.0),
+    "initial_soc_sigma": (1e-6, 1.0),
+    "soc_drift_per_hour": (1e-6, 1.0),
+    "voltage_sigma_v": (1e-6, 10.0),
+    "resistance_doubt": (0.0, 10.0),
+    "hysteresis_doubt": (0.0, 10.0),
+    "correlation_s": (1e-6, 1e6),
+}
+_PRESET_RESISTANCE_DOUBT = 0.5
+
+
+class BlockEstimator(Estimator):
+    """Holds the blocks, feeds a method's kernel, and turns what it reports into estimates."""
+
+    BLOCK: ClassVar[np.dtype[np.void]]
+    REPORTS: ClassVar[tuple[str, ...]] = ("soc", "soc_sigma")
+    """The fields of `Estimates` in the order that the kernel reports them, each sigma as a variance."""
+    RANGES: ClassVar[Mapping[str, tuple[float, float]]] = {}
+    """The least and greatest value of each of the method's own settings."""
+
+    def __init__(
+        self, model: CellModel, cells: int, initial_soc: float | None, tuning: Mapping[str, float]
+    ) -> None:
+        super().__init__(model, cells, initial_soc, {key: float(value) for key, value in tuning.items()})
+        for key, value in tuning.items():
+            low, high = {**_RANGES, **self.RANGES}[key]
+            if not low <= value <= high:
+                raise InputError(f"tuning.{key} is {value:g}. Give a number from {low:g} to {high:g}.")
+        self.circuit = self._circuit()
+        self._lines, self._points = self.circuit.lines(), self.circuit.points()
+        settings = {**FILTERING, **RESTING, **self.tuning}
+        if model.generic and "resistance_doubt" not in tuning:
+            settings["resistance_doubt"] = _PRESET_RESISTANCE_DOUBT
+        self._noise = Noise(
+            settings["voltage_sigma_v"] ** 2,
+            settings["resistance_doubt"],
+            settings["hysteresis_doubt"],
+            UNSETTLED_C_RATE * model.capacity_ah,
+        )
+        self._plant = Plant(
+            float(model.capacity_ah),
+            float(model.charge_efficiency),
+            float(model.discharge_efficiency),
+            self.circuit.hysteresis_rate,
+            *self.circuit.tau_s,
+            settings["soc_drift_per_hour"] ** 2 / 3600,
+            settings["rest_c_rate"] * model.capacity_ah,
+        )
+        self._last_step = first_step()
+        self._gap_s: float | None = None
+        self.blocks = aligned_zeros((-(-cells // WIDTH),), self.BLOCK)
+        self.blocks["first"] = np.arange(0, cells, WIDTH)
+        self.blocks["count"] = np.minimum(cells - self.blocks["first"], WIDTH)
+        for name, first in self._new_cell(initial_soc).items():
+            self.blocks[name] = first
+
+    @abstractmethod
+    def _circuit(self) -> Circuit:
+        """The model in the form that the method assumes."""
+
+    @abstractmethod
+    def _advance(self, batch: Batch) -> None:
+        """Call the kernel."""
+
+    def _initial(self) -> Mapping[str, float | Floats]:
+        """The method's own fields of a new cell, where they are not 0."""
+        return {}
+
+    def field(self, name: str) -> Floats:
+        """(cells,) A copy of one field of the state."""
+        return np.array(self.blocks[name]).ravel()[: self.cells]
+
+    def run(self, readings: Readings, keep: Ints) -> Estimates:
+        if readings.cells != self.cells:
+            raise ValueError(f"The readings are of {readings.cells} cells, not {self.cells}.")
+        stops = np.concatenate(([0], np.add(keep, 1), [len(readings)])).astype(np.int64)
+        if (stops[1:] < stops[:-1]).any():
+            raise ValueError("The rows to keep are not in order, or not among the readings.")
+        steps = self._steps(readings)
+        return self._estimate(steps, readings.voltage_v, readings.temperature_c, stops, readings.time_s[keep])
+
+    def latest(self) -> Estimates:
+        no_rows = np.zeros(0, STEP), np.empty((0, self.cells)), np.empty((0, 0))
+        return self._estimate(*no_rows, np.zeros(2, np.int64), self._last_step["time_s"].copy())
+
+    def save(self) -> Saved:
+        saved = {name: self.blocks[name].copy() for name in self.BLOCK.names or ()}
+        return saved | {f"step_{name}": self._last_step[name].copy() for name in STEP.names or ()}
+
+    def restore(self, saved: Saved, gap_s: float) -> None:
+        shapes = {name: value.shape for name, value in self.save().items()}
+        fits = all(name in saved and saved[name].shape == shape for name, shape in shapes.items())
+        if not fits or not np.array_equal(saved["count"], self.blocks["count"]):
+            raise ValueError("The saved state is of another estimator or another number of cells.")
+        for name in self.BLOCK.names or ():
+            self.blocks[name] = saved[name]
+        for name in STEP.names or ():
+            self._last_step[name] = saved[f"step_{name}"]
+        self._gap_s = gap_s
+
+    def reset_cell(self, index: int) -> None:
+        block, lane = divmod(range(self.cells)[index], WIDTH)
+        new = self._new_cell(None)
+        for name in self.BLOCK.names or ():
+            if self.BLOCK[name].shape[-1:] == (WIDTH,):
+                self.blocks[name][block, ..., lane : lane + 1] = new.get(name, 0.0)
+
+    def _new_cell(self, guess: float | None) -> Mapping[str, float | Floats]:
+        return {
+            "soc": 0.5 if guess is None else guess,
+            "soc_var": UNKNOWN_SOC_VAR if guess is None else self.tuning["initial_soc_sigma"] ** 2,
+            "has_guess": guess is not None,
+            "age_s": NEVER_S,
+            **self._initial(),
+        }
+
+    def _steps(self, readings: Readings) -> np.ndarray:
+        steps = np.zeros(len(readings) + 1, STEP)
+        steps[:1] = self._last_step
+        charge_ah = readings.charge_ah
+        if self._gap_s is not None and len(readings):
+            steps["time_s"][0] = readings.time_s[0] - self._gap_s
+            if self._gap_s > 0:
+                charge_ah = np.r_[np.nan, charge_ah[1:]]
+            self._gap_s = None
+        fill_steps(steps, self._plant, readings.time_s, readings.current_a, charge_ah)
+        self._last_step = steps[-1:].copy()
+        return steps[1:]
+
+    def _estimate(
+        self, steps: np.ndarray, voltage_v: Floats, temperature_c: Floats, stops: Ints, time_s: Floats
+    ) -> Estimates:
+        out = np.empty((len(self.REPORTS), len(time_s), self.cells))
+        self._advance(
+            Batch(steps, voltage_v, temperature_c, self._lines, self._points, self._noise, stops, out)
+        )
+        reported = {
+            name: np.sqrt(values, out=values) if "sigma" in name else values
+            for name, values in zip(self.REPORTS, out, strict=True)
+        }
+        return replace(blank_estimates(time_s, self.cells), **reported)

@@ -1,0 +1,1 @@
+"""The default estimator: one filter for the string, and one gain for all cells' deviations from it."""

@@ -1,0 +1,1 @@
+"""Work on laboratory tests: fitting a cell model, and comparing the estimators."""

@@ -1,0 +1,88 @@
+"""`packwatch.estimate`: arrays through the screen and estimator that the daemon uses."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from packwatch import estimators
+from packwatch.alerts.rules import DEFAULTS
+from packwatch.cell.model import CellModel
+from packwatch.common.arrays import Floats
+from packwatch.common.errors import InputError
+from packwatch.common.timegrid import TimeGrid
+from packwatch.records.estimates import Estimates, joined
+from packwatch.records.readings import MAX_CELLS
+from packwatch.screening.screen import Screen
+from packwatch.sources.columns import ColumnFeed
+
+_CHUNK_READINGS = 200_000
+"""Few enough to stay in the processor's cache between the screen and the estimator."""
+
+
+def estimate(
+    time_s: ArrayLike,
+    current_a: ArrayLike,
+    voltage_v: ArrayLike,
+    *,
+    model: CellModel,
+    estimator: str = estimators.DEFAULT,
+    every_s: float | None = None,
+    temperature_c: ArrayLike | None = None,
+    initial_soc: float | None = None,
+    tuning: Mapping[str, float] | None = None,
+) -> Estimates:
+    """Estimate the state of every cell of a series string.
+
+    Args:
+        time_s: (samples,) Never decreasing.
+        current_a: (samples,) Positive when charging. Each value has flowed since the sample before.
+        voltage_v: (samples, cells), or (samples,) for one cell. NaN for a missing reading.
+        model: From `load_model`.
+        estimator: The method's name.
+        every_s: Thins the result, never the estimation. The last sample is always there.
+        temperature_c: (samples,), or (samples, sensors) for sensors spread evenly along the string.
+        initial_soc: A guess. Without it, SOC starts from the voltage.
+        tuning: Changes to the estimator's settings.
+
+    Raises:
+        InputError: If an argument is not as described.
+    """
+    if not isinstance(model, CellModel):
+        raise InputError(f"model is {model!r}. Pass the result of packwatch.load_model().")
+    if every_s is not None and not every_s >= 0:
+        raise InputError(f"every_s is {every_s}. Give a number of seconds that is 0 or more.")
+    time = _column("time_s", time_s, None, 1)
+    if (bad := np.flatnonzero(~(np.diff(time, prepend=time[0]) >= 0) | ~np.isfinite(time))).size:
+        raise InputError(f"time_s[{bad[0]}] is {time[bad[0]]}. Times must be finite and never decrease.")
+    amps, volts = _column("current_a", current_a, len(time), 1), _column("voltage_v", voltage_v, len(time), 2)
+    degrees = None if temperature_c is None else _column("temperature_c", temperature_c, len(time), 2)
+    cells = volts.size // len(time)
+    if not 1 <= cells <= MAX_CELLS:
+        raise InputError(f"voltage_v has {cells} cells. Give from 1 to {MAX_CELLS}, one a column.")
+
+    method = estimators.create(estimator, model, cells, initial_soc, tuning)
+    readings, screen = ColumnFeed().readings(time, amps, volts, degrees), Screen(model, cells, DEFAULTS)
+    keep = np.union1d(TimeGrid(every_s or 0).pick(time), len(time) - 1)
+    parts, length = [], max(_CHUNK_READINGS // cells, 64)
+    for start in range(0, len(time), length):
+        trusted = screen.feed(readings[start : start + length]).trusted
+        first, last = keep.searchsorted((start, start + length))
+        parts.append(method.run(trusted, keep[first:last] - start))
+    result = joined(parts)
+    if screen.rejected and not np.isfinite(result.soc[-1]).any():
+        raise InputError(
+            f"voltage_v holds no plausible reading for the model {model.name!r}. Is it in volts?"
+        )
+    return result
+
+
+def _column(name: str, values: ArrayLike, samples: int | None, most_axes: int) -> Floats:
+    try:
+        array = np.asarray(values, np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not an array of numbers: {error}.") from None
+    if not 1 <= array.ndim <= most_axes or not len(array) or len(array) != (samples or len(array)):
+        wanted = f"({samples or 'samples'},{' cells' * (name == 'voltage_v')})"
+        raise InputError(f"{name} has the shape {array.shape}. It should be {wanted}.")
+    return array

@@ -1,0 +1,222 @@
+"""One pack: readings in; estimates, samples and alerts out.
+
+Nothing here does I/O or reads a clock, so the daemon and replay give the same numbers.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from packwatch import estimators
+from packwatch.alerts.book import AlertBook
+from packwatch.alerts.rules import with_overrides
+from packwatch.cell.model import CellModel
+from packwatch.common.arrays import Floats, Ints, Saved
+from packwatch.common.timegrid import TimeGrid
+from packwatch.health.diagnosis import Diagnosis
+from packwatch.health.figures import pack_figures
+from packwatch.records.estimates import Estimates, joined
+from packwatch.records.findings import Finding
+from packwatch.records.readings import Readings
+from packwatch.records.state import Samples
+from packwatch.screening.screen import Screen
+from packwatch.screening.watch import Watch
+
+if TYPE_CHECKING:
+    from packwatch.pipeline.settings import PackSettings
+
+ASSESS_EVERY_S = 60.0
+_NO_CURRENT = Finding(
+    "setup",
+    "no current",
+    (),
+    "warning",
+    "No valid pack current is being read. Voltages and limits are watched, but SOC is only a guess from the "
+    "voltage, and weak cells cannot be diagnosed. Map the current in [packs.signals], or check its sensor.",
+)
+
+
+class Monitor:
+    """`feed` returns a sample each `every_s`: with 0 for every row, and with None never.
+
+    `wall` gives the Unix time of a time in the readings.
+    """
+
+    def __init__(
+        self,
+        settings: "PackSettings",
+        model: CellModel,
+        every_s: float | None = None,
+        wall: Callable[[float], float] = float,
+    ) -> None:
+        self.settings, self.model, self.wall = settings, model, wall
+        self.rules = rules = with_overrides(settings.alerts)
+        cells = settings.cells
+        self.included = ~np.isin(np.arange(1, cells + 1), settings.exclude_cells)
+        self._extra_ohm = np.array([settings.extra_resistance_ohm.get(c + 1, 0.0) for c in range(cells)])
+        self.screen = Screen(model, cells, rules)
+        self.watch = Watch(model, self.included, rules)
+        self.estimator = estimators.create(
+            settings.estimator, model, cells, settings.initial_soc, settings.tuning
+        )
+        self.diagnosis = Diagnosis(model, cells, rules, self.included)
+        self.alerts = AlertBook(settings.name, rules, wall)
+        self.last: Readings | None = None
+        """The newest row."""
+        self._samples, self._assessments = TimeGrid(every_s), TimeGrid(ASSESS_EVERY_S)
+        self._sampling = self._watching = False
+        self._has_current: bool | None = None
+        self._set_up_wrong = deque([(-math.inf, False)])
+
+    def feed(self, readings: Readings) -> Samples | None:
+        """Take in rows, and return the samples that fell due among them."""
+        if not len(readings):
+            return None
+        self._start_watching(float(readings.time_s[0]))
+        keep = self._due(readings)
+        screened = self.screen.feed(self._without_links(readings))
+        for time_s, findings in screened.reports:
+            self.alerts.report("screen", time_s, findings)
+            self._set_up_wrong.append((time_s, any(finding.kind == "setup" for finding in findings)))
+        valid_v, trusted = screened.valid_v, screened.trusted
+        if self.settings.exclude_cells or self.settings.extra_resistance_ohm:
+            valid_v = np.where(np.isnan(valid_v) & self.included, np.nan, readings.voltage_v)
+        kept_v, reports = self.watch.feed(valid_v, trusted, keep)
+        for time_s, findings in reports:
+            self.alerts.report("watch", time_s, findings)
+        self._notice_current(readings)
+        estimates = self._estimate(trusted, keep)
+        self.alerts.advance(float(readings.time_s[-1]))
+        self.last = trusted[-1:]
+        if not len(keep):
+            return None
+        return self._sample(
+            estimates,
+            kept_v,
+            trusted.current_a[keep],
+            trusted.pack_voltage_v[keep],
+            trusted.temperature_c[keep],
+        )
+
+    def wait_until(self, time_s: float) -> None:
+        """Let time pass with no readings, so that cells go stale and alerts fall due."""
+        self._start_watching(time_s)
+        if (findings := self.watch.wait_until(time_s)) is not None:
+            self.alerts.report("watch", time_s, findings)
+        self.alerts.advance(time_s, "watch")
+
+    def latest(self) -> Samples:
+        """The sample after the newest row."""
+        cells, last = self.watch.cells, self.last
+        time_s = last.time_s if last else np.full(1, np.nan)
+        return self._sample(
+            replace(self.estimator.latest(), time_s=time_s),
+            np.where(cells.stale_s < time_s, np.nan, cells.voltage_v)[None],
+            last.current_a if last else time_s,
+            last.pack_voltage_v if last else time_s,
+            self.watch.sensors_c[None],
+        )
+
+    def reset_cell(self, cell: int, time_s: float) -> None:
+        """Forget a cell, numbered from 1, that was replaced, and clear the alerts about it."""
+        for part in (self.screen, self.estimator, self.diagnosis):
+            part.reset_cell(cell - 1)
+        self.alerts.withdraw(time_s, cell)
+        self.watch.report_again()
+
+    def save(self) -> dict[str, Saved]:
+        return {
+            "screen": self.screen.save(),
+            "estimator": self.estimator.save(),
+            "diagnosis": self.diagnosis.save(),
+        }
+
+    def restore(self, saved: dict[str, Saved], gap_s: float) -> None:
+        self.screen.restore(saved["screen"])
+        self.estimator.restore(saved["estimator"], gap_s)
+        self.diagnosis.restore(saved["diagnosis"])
+
+    def _start_watching(self, time_s: float) -> None:
+        """The watch reports only changes, so it would never say that a restored alert's cause is gone."""
+        if not self._watching:
+            self._watching = True
+            self.alerts.expect("watch", self.watch.start(time_s))
+
+    def _due(self, readings: Readings) -> Ints:
+        """The rows to sample. Sampling begins with the first row in which a cell is read."""
+        if self._sampling:
+            return self._samples.pick(readings.time_s)
+        heard = np.isfinite(readings.voltage_v).any(axis=1)
+        self._sampling = bool(heard.any())
+        first = int(heard.argmax()) if self._sampling else len(readings)
+        return first + self._samples.pick(readings.time_s[first:])
+
+    def _without_links(self, readings: Readings) -> Readings:
+        """Take out the drop across known links, and the cells that are excluded."""
+        if not (self.settings.exclude_cells or self.settings.extra_resistance_ohm):
+            return readings
+        drop_v = np.nan_to_num(readings.current_a)[:, None] * self._extra_ohm
+        return replace(readings, voltage_v=np.where(self.included, readings.voltage_v - drop_v, np.nan))
+
+    def _notice_current(self, readings: Readings) -> None:
+        known = np.isfinite(readings.current_a)
+        before = np.concatenate(
+            ([not known[0] if self._has_current is None else self._has_current], known[:-1])
+        )
+        for row in np.flatnonzero(known != before):
+            self.alerts.report("current", float(readings.time_s[row]), [] if known[row] else [_NO_CURRENT])
+        self._has_current = bool(known[-1])
+
+    def _estimate(self, readings: Readings, keep: Ints) -> Estimates:
+        """Run the estimator, stopping to assess the cells whenever that falls due."""
+        assessed = self._assessments.pick(readings.time_s).tolist()
+        stops = [row + 1 for row in assessed]
+        parts: list[Estimates] = []
+        for start, stop in zip([0, *stops], [*stops, None], strict=True):
+            if start < len(readings):
+                rows = readings[start:stop]
+                first, last = np.searchsorted(keep, (start, start + len(rows)))
+                part = self.estimator.run(rows, keep[first:last] - start)
+                parts += [part] if last > first or not parts else []
+            if stop is not None:
+                self._assess(float(rows.time_s[-1]), self.watch.temperatures_c(rows.temperature_c[-1]))
+        return joined(parts)
+
+    def _assess(self, time_s: float, temperature_c: Floats) -> None:
+        """Judge the cells, unless the screen found at that time that the estimates cannot be right."""
+        while len(self._set_up_wrong) > 1 and self._set_up_wrong[1][0] <= time_s:
+            self._set_up_wrong.popleft()
+        wrong = self._set_up_wrong[0][1]
+        findings = [] if wrong else self.diagnosis.assess(time_s, self.estimator, temperature_c)
+        self.alerts.report("diagnosis", time_s, findings)
+
+    def _sample(
+        self, estimates: Estimates, voltage_v: Floats, current_a: Floats, pack_v: Floats, sensors_c: Floats
+    ) -> Samples:
+        degrees = self.watch.temperatures_c(sensors_c)
+        figures, bleed_ah = pack_figures(self.model, estimates, degrees, self.included, self._extra_ohm)
+        pack = {
+            "current_a": current_a,
+            "voltage_v": np.where(np.isnan(pack_v), voltage_v.sum(axis=1), pack_v),
+            "temperature_c": np.fmax.reduce(sensors_c, axis=1, initial=np.nan),
+            **figures,
+            "current_offset_a": estimates.current_offset_a,
+        }
+        cells = {
+            "voltage_v": voltage_v,
+            "soc": estimates.soc,
+            "soc_sigma": estimates.soc_sigma,
+            "r0_ohm": estimates.r0_ohm,
+            "r0_sigma_ohm": estimates.r0_sigma_ohm,
+            "capacity_ah": estimates.capacity_ah,
+            "capacity_sigma_ah": estimates.capacity_sigma_ah,
+            "leak_a": estimates.leak_a,
+            "leak_sigma_a": estimates.leak_sigma_a,
+            "temperature_c": degrees,
+            "bleed_ah": bleed_ah,
+        }
+        return Samples(estimates.time_s, pack, cells)

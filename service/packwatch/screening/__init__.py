@@ -1,0 +1,1 @@
+"""Which readings to trust, and the alerts that need no estimate."""

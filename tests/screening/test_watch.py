@@ -1,0 +1,89 @@
+import numpy as np
+
+from packwatch.pipeline.snapshot import Intake, snapshot
+from tests.strings import MODEL, START_S, monitor_for, readings_of, voltages, watch
+
+REST = np.zeros(1500)
+LIMITED = {"min_voltage_v": 3.5, "estimator": "coulomb"}
+
+
+def resting_at(volts):
+    """Twelve cells that drift down together, so that no reading is a jump."""
+    return np.repeat(np.asarray(volts, float)[:, None], 12, axis=1) + np.linspace(0, 0.011, 12)
+
+
+def test_a_silent_module_is_one_alert_about_its_own_cells():
+    volts = voltages(REST)
+    volts[1400:, 4:8] = np.nan
+    seen = watch(REST, volts)
+    assert seen.named == [("stale", [5, 6, 7, 8])]
+    assert [cell["cell"] for cell in seen.state["cells"] if cell["stale"]] == [5, 6, 7, 8]
+    assert (seen.state["cells"][4]["age_s"], seen.state["cells"][4]["voltage_v"]) == (100, volts[1399, 4])
+    assert np.isnan(seen.samples.cells["voltage_v"][-1, 4:8]).all()
+    assert seen.state["voltage_v"] is None
+
+
+def test_a_lossy_scan_is_not_stale():
+    volts = voltages(REST, 96)
+    volts[np.random.default_rng(0).random(volts.shape) < 0.18] = np.nan
+    assert watch(REST, volts).named == []
+
+
+def test_a_silent_bus_is_one_alert_about_the_pack_and_shows_nothing_as_fresh():
+    monitor = monitor_for(12)
+    monitor.feed(readings_of(REST, voltages(REST)))
+    monitor.wait_until(START_S + 1600)
+    state = snapshot(monitor, Intake(None), START_S + 1600)
+    assert [(alert["kind"], alert["cells"]) for alert in state["alerts"]] == [("stale", [])]
+    assert (state["stale"], state["age_s"], state["current_a"], state["voltage_v"]) == (True, 101, None, None)
+
+
+def test_the_hold_starts_again_for_each_dip():
+    level = np.full(1500, 3.51)
+    level[100:102] = level[700:702] = 3.495
+    held = {"under_voltage": {"hold_s": 60}}
+    assert watch(REST, resting_at(level), alerts=held, **LIMITED).named == []
+    level[1000:1100] = 3.495
+    (alert,) = watch(REST, resting_at(level), alerts=held, **LIMITED).alerts
+    assert (alert["kind"], alert["raised_s"]) == ("under_voltage", 1060)
+
+
+def test_a_value_that_hovers_at_a_limit_is_one_alert():
+    level = 3.5 + 0.004 * np.sin(np.arange(3600) / 30)
+    (alert,) = watch(np.zeros(3600), resting_at(level), **LIMITED).alerts
+    assert alert["cleared_at"] is None
+
+
+def test_a_whole_pack_over_its_limit_is_one_alert_that_escalates_and_clears():
+    level = MODEL.max_voltage_v + np.interp(np.arange(1500), [0, 700, 1499], [-0.1, 0.1, -0.2])
+    (alert,) = watch(REST, resting_at(level), estimator="coulomb").alerts
+    assert (alert["kind"], alert["severity"], alert["cells"]) == ("over_voltage", "critical", [])
+    assert alert["cleared_at"] is not None
+
+
+def test_a_hot_sensor_names_its_cells():
+    degrees = np.full((1500, 3), 30.0)
+    degrees[1000:, 1] = 58
+    seen = watch(REST, voltages(REST), degrees)
+    assert seen.named == [("over_temperature", [5, 6, 7, 8])]
+    assert "sensor 2 reads 58.0 °C" in seen.alerts[0]["message"]
+    assert [cell["temperature_c"] for cell in seen.state["cells"][3:5]] == [30, 58]
+
+
+def test_with_no_current_there_are_voltages_a_wide_soc_and_a_setup_alert():
+    seen = watch(np.full(1500, np.nan), voltages(REST))
+    assert seen.named == [("setup", [])]
+    cell = seen.state["cells"][0]
+    assert abs(cell["soc"] - 0.6) < min(2 * cell["soc_sigma"], 0.1)
+    assert cell["soc_sigma"] > 0.03
+    assert seen.state["current_a"] is None
+
+
+def test_resetting_a_cell_does_not_silence_a_limit_that_it_is_still_beyond():
+    volts = resting_at(np.full(1500, 3.51))
+    volts[:, 0] -= 0.02
+    monitor = watch(REST, volts, **LIMITED).monitor
+    monitor.reset_cell(1, START_S + 1499)
+    assert monitor.alerts.open() == []
+    monitor.feed(readings_of(REST, volts, start_s=1500))
+    assert [(alert["kind"], alert["cells"]) for alert in monitor.alerts.open()] == [("under_voltage", [1])]
