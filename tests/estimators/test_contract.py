@@ -295,3 +295,11 @@ def test_the_configuration_chooses_the_method_and_its_tuning(name, tmp_path):
 def test_an_empty_batch_is_nothing(name):
     nothing = Readings.of(np.empty(0), np.empty(0), np.empty((0, 3)))
     assert create(name, MODEL, 3).run(nothing, NONE).soc.shape == (0, 3)
+
+
+def test_a_setting_has_its_released_name_too():
+    model = load_model("nmc")
+    assert create("cukf", model, 1, tuning={"resistance_doubt": 0.3}).tuning["resistance_sigma"] == 0.3
+    assert create("aukf", model, 1, tuning={"hysteresis_doubt": 0.3}).tuning["hysteresis_sigma"] == 0.3
+    with pytest.raises(InputError, match="resistance_sigma is given twice"):
+        create("cukf", model, 1, tuning={"resistance_doubt": 0.3, "resistance_sigma": 0.4})

@@ -5,18 +5,14 @@ from typing import Self
 
 import numpy as np
 
+from packwatch.cell.arrhenius import REFERENCE_C as REFERENCE_C
+from packwatch.cell.arrhenius import arrhenius_factor
 from packwatch.cell.zero_state import ZeroStateModel, fit_zero_state
 from packwatch.common.arrays import Floats
 
 GRID = 257
 SOC_GRID = np.linspace(0.0, 1.0, GRID)
 BRANCHES = 3
-REFERENCE_C = 25.0
-
-
-def coldness(temperature_c: Floats | float) -> Floats:
-    """What an activation temperature multiplies in the Arrhenius law, in 1/K."""
-    return np.asarray(1 / (temperature_c + 273.15) - 1 / (REFERENCE_C + 273.15))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -61,9 +57,10 @@ class CellModel:
 
     def resistance_at(self, soc: Floats | float, temperature_c: Floats | float = REFERENCE_C) -> Floats:
         """R0 and the branches' resistances along the first axis, then the shape of the arguments."""
-        cold = coldness(temperature_c)
         tables = zip(self.resistance_ohm, self.activation_k, strict=True)
-        return np.array([np.interp(soc, SOC_GRID, table) * np.exp(k * cold) for table, k in tables])
+        return np.array(
+            [np.interp(soc, SOC_GRID, table) * arrhenius_factor(k, temperature_c) for table, k in tables]
+        )
 
     def open_circuit_at(self, soc: Floats | float, h: Floats | float = 0.0) -> Floats:
         """The rested voltage. `h` is -1 on the discharge branch and +1 on the charge branch."""

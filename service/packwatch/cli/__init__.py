@@ -64,7 +64,7 @@ def _build() -> typer.Typer:
 def main() -> None:
     logging.basicConfig(format="%(levelname)s: %(message)s", level=logging.WARNING)
     logging.getLogger("can").setLevel(logging.CRITICAL)  # Its failures reach us as exceptions too.
-    logging.getLogger("packwatch.jit").setLevel(logging.INFO)
+    logging.getLogger("packwatch.common.jit").setLevel(logging.INFO)
     try:
         _build()(prog_name="packwatch")
     except InputError as error:

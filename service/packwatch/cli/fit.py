@@ -62,7 +62,7 @@ def fit(
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
     from packwatch.cell import chemistry as chemistries
-    from packwatch.cell.model import REFERENCE_C
+    from packwatch.cell.arrhenius import REFERENCE_C
     from packwatch.cell.reading import parse_model
     from packwatch.cell.writing import model_text
     from packwatch.cli.progress import progress

@@ -7,13 +7,14 @@ import sys
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from types import ModuleType
+from types import FunctionType, ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 import platformdirs
 from numba.core import event
-from numba.extending import register_jitable
+from numba.extending import overload, register_jitable
 
 log = logging.getLogger(__name__)
 
@@ -23,6 +24,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"error_model": "numpy", "nogil": True, "fastmath": {"contract", "arcp", "nsz"}}
 _SUMMING = _OPTIONS | {"fastmath": {"contract", "arcp", "nsz", "reassoc"}}
 _spare_folders: list[Path] = []
+_parts: set[Callable[..., Any]] = set()
+"""The Python functions that kernels can call."""
 
 
 def kernel(function: Function) -> Function:
@@ -40,17 +43,23 @@ def lean_kernel(function: Function) -> Function:
 
 def inline(function: Function) -> Function:
     """A small helper of kernels, merged into each caller so that it does not stop vectorisation."""
-    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
+    return _part(function, _OPTIONS | {"forceinline": True})
 
 
 def helper(function: Function) -> Function:
     """A part of a kernel, compiled with it and with no wrapper. Called from Python, it runs as Python."""
-    return cast(Function, register_jitable(forceinline=False, **_OPTIONS)(function))
+    return _part(function, _OPTIONS | {"forceinline": False})
 
 
 def summing_helper(function: Function) -> Function:
     """A `helper` that may reorder additions, which a sum over cells needs in order to vectorise."""
-    return cast(Function, register_jitable(forceinline=False, **_SUMMING)(function))
+    return _part(function, _SUMMING | {"forceinline": False})
+
+
+def specialise(function: Function, choose: Callable[..., Function]) -> None:
+    """Like `inline`, but kernels get the function that `choose` returns for the types of the arguments."""
+    _parts.add(function)
+    overload(function, jit_options=_OPTIONS | {"forceinline": True}, prefer_literal=True)(choose)
 
 
 def cache_in(folder: Path) -> None:
@@ -77,12 +86,17 @@ class FirstCompile(event.Listener):  # type: ignore[misc]
 event.register("numba:compile", FirstCompile(lambda: log.info("Compiling kernels. Later runs skip this.")))
 
 
+def _part(function: Function, options: dict[str, Any]) -> Function:
+    _parts.add(function)
+    return cast(Function, register_jitable(**options)(function))
+
+
 def _compile(function: Function, options: dict[str, Any]) -> Function:
     root = cache_root()
     if root is None:
         return cast(Function, numba.njit(function, **options))
     # numba notices a change to a kernel's own file but not to the helpers and constants it imports,
-    # and would run stale code after an upgrade. So the folder is named after all of those files.
+    # and would run stale code after an upgrade. So the folder is named after all of those.
     usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(root / _fingerprint(function.__module__))
     try:
         return cast(Function, numba.njit(function, cache=True, no_cfunc_wrapper=True, **options))
@@ -106,18 +120,45 @@ def cache_root() -> Path | None:
 
 @cache
 def _fingerprint(module_name: str) -> str:
+    """Of all that a module's kernels can be built from, and of no more, since compiling is slow.
+
+    That is the text of each module that lends them code, and the value of each constant that such a
+    module can see, wherever it was defined.
+    """
     digest = hashlib.sha256()
-    for name in sorted(_imported_by(module_name, set())):
-        digest.update(Path(sys.modules[name].__file__ or "").read_bytes())
+    for name in sorted(_lenders(module_name, {__name__})):
+        module = sys.modules[name]
+        digest.update(Path(module.__file__ or "").read_bytes())
+        for key, value in sorted(vars(module).items()):
+            if not key.startswith("__"):
+                digest.update(_constant(value))
     return digest.hexdigest()[:16]
 
 
-def _imported_by(module_name: str, found: set[str]) -> set[str]:
-    """The module, and those of this package that its functions, classes and modules come from."""
+def _lenders(module_name: str, found: set[str]) -> set[str]:
+    """The module, and those of this package that it has taken whole, or taken compiled code from."""
     found.add(module_name)
     for value in list(vars(sys.modules[module_name]).values()):
-        home = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", None)
-        is_package = isinstance(home, str) and hasattr(sys.modules.get(home), "__path__")
-        if isinstance(home, str) and home.startswith("packwatch.") and not is_package and home not in found:
-            _imported_by(home, found)
+        home = _home(value)
+        if home.startswith("packwatch.") and home not in found:
+            _lenders(home, found)
     return found
+
+
+def _home(value: object) -> str:
+    """The module of something that a kernel can call or look into. Of anything else, nothing."""
+    if isinstance(value, ModuleType):
+        return value.__name__
+    is_part = isinstance(value, FunctionType) and value in _parts
+    is_named_tuple = isinstance(value, type) and issubclass(value, tuple)
+    return value.__module__ if is_part or is_named_tuple or numba.extending.is_jitted(value) else ""
+
+
+def _constant(value: object) -> bytes:
+    """What numba would freeze into a kernel that used this global."""
+    if isinstance(value, np.ndarray):
+        return repr((value.dtype, value.shape)).encode() + value.tobytes()
+    if isinstance(value, tuple):
+        return b"(%b)" % b"".join(map(_constant, value))
+    is_plain = isinstance(value, int | float | complex | str | bytes | slice | np.generic | np.dtype)
+    return f"{value!r},".encode() if is_plain else b""

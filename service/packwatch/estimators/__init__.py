@@ -21,6 +21,7 @@ ESTIMATORS = {
     "hysteresis-ekf": ("per_cell.hysteresis_ekf", "HysteresisEkf"),
     "coulomb": ("per_cell.coulomb", "Coulomb"),
 }
+_TUNING_ALIASES = {"resistance_doubt": "resistance_sigma", "hysteresis_doubt": "hysteresis_sigma"}
 
 
 def create(
@@ -37,10 +38,15 @@ def create(
         raise InputError(f"The initial SOC is {initial_soc}. Give a fraction from 0 to 1.")
     module, class_name = ESTIMATORS[name]
     method: type[Estimator] = getattr(import_module(f"{__name__}.{module}"), class_name)
+    settings: dict[str, float] = {}
     for key, value in (tuning or {}).items():
-        if key not in method.TUNING:
+        setting = _TUNING_ALIASES.get(key, key)
+        if setting in settings:
+            raise InputError(f"tuning.{setting} is given twice, under both of its names. Keep one.")
+        if setting not in method.TUNING:
             remedy = suggest(key, method.TUNING) if method.TUNING else "It has no tuning."
             raise InputError(f"tuning.{key} is not a setting of {name}. {remedy}")
         if not math.isfinite(value):
             raise InputError(f"tuning.{key} is {value}. Give a finite number.")
-    return method(model, cells, initial_soc, tuning or {})
+        settings[setting] = value
+    return method(model, cells, initial_soc, settings)

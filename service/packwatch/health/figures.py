@@ -4,7 +4,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from packwatch.cell.model import GRID, REFERENCE_C, CellModel
+from packwatch.cell.arrhenius import REFERENCE_C, arrhenius_factor
+from packwatch.cell.model import GRID, CellModel
 from packwatch.common.arrays import Bools, Floats, Ints
 from packwatch.records.estimates import Estimates
 
@@ -81,13 +82,12 @@ def _resistances(
 ) -> tuple[Floats, Floats, Floats]:
     """Each cell's resistance to the pulse, its R0 over the model's, and the median of that ratio."""
     curves = _curves(model)
-    kelvin = np.where(np.isnan(temperature_c), REFERENCE_C, np.clip(temperature_c, -50, 100)) + 273.15
-    coldness = 1 / kelvin - 1 / (REFERENCE_C + 273.15)
-    model_ohm = _read(model.resistance_ohm[0], here) * np.exp(model.activation_k[0] * coldness)
+    cell_c = np.where(np.isnan(temperature_c), REFERENCE_C, np.clip(temperature_c, -50, 100))
+    model_ohm = _read(model.resistance_ohm[0], here) * arrhenius_factor(model.activation_k[0], cell_c)
     growth = np.where(known & (r0_ohm > 0), r0_ohm / model_ohm, np.nan)
     typical = _median(growth)
     scale = np.where(np.isnan(typical), 1.0, typical)[:, None]
-    branches_ohm = _read(curves["branches_ohm"], here) * np.exp(curves["branches_k"] * coldness)
+    branches_ohm = _read(curves["branches_ohm"], here) * arrhenius_factor(curves["branches_k"], cell_c)
     return np.where(np.isnan(growth), scale, growth) * model_ohm + scale * branches_ohm, growth, typical
 
 

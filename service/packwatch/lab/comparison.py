@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from packwatch.cell.model import REFERENCE_C, SOC_GRID, CellModel
+from packwatch.cell.arrhenius import REFERENCE_C
+from packwatch.cell.model import SOC_GRID, CellModel
 from packwatch.cell.response import terminal_voltage
 from packwatch.common.arrays import Floats
 from packwatch.common.errors import InputError

@@ -98,14 +98,14 @@ def snapshot(monitor: Monitor, intake: Intake, now_s: float | None = None) -> Pa
 def _statuses(monitor: Monitor, alerts: list[Alert]) -> np.typing.NDArray[np.int64]:
     """The worst alert about each cell's health. With none, a cell is ok once there is evidence of that."""
     ranks = np.zeros(monitor.settings.cells, np.int64)
-    doubtful = ~(monitor.diagnosis.judged & monitor.included)
+    unjudged = ~(monitor.diagnosis.judged & monitor.included)
     for alert in alerts:
         cells = np.array(alert["cells"], np.int64) - 1
         if alert["kind"] == "sensor_fault":
-            doubtful[cells] = True
+            unjudged[cells] = True
         elif alert["kind"] not in _NOT_HEALTH:
             ranks[cells] = np.maximum(ranks[cells], SEVERITY_RANK[alert["severity"]])
-    return np.where((ranks == 0) & doubtful, _UNKNOWN, ranks)
+    return np.where((ranks == 0) & unjudged, _UNKNOWN, ranks)
 
 
 def _rounded(name: str, values: Floats) -> Floats:

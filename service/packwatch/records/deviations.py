@@ -8,7 +8,7 @@ from packwatch.common.arrays import Floats
 
 @dataclass(frozen=True, slots=True)
 class Deviations:
-    """Each is (cells,), and NaN where not known. A sigma leaves out the doubt that all cells share."""
+    """Each is (cells,), and NaN where not known. A sigma leaves out the error that all cells share."""
 
     soc: Floats
     """Over the typical cell's."""

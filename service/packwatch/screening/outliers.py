@@ -16,7 +16,7 @@ from packwatch.screening.screen_state import FROZEN, Cells, Limits, String
 GATE_V = 0.03
 LEARNED_STEPS = 12
 """How many steps of current it takes before the learned resistance and its sign are believed."""
-_OHMIC_DOUBT = 1.5
+_OHMIC_MARGIN = 1.5
 _RELAXATION_S = 30.0
 _STEEP_V = 10.0
 """The slope of the open-circuit voltage that the gate allows for, per unit of SOC."""
@@ -62,12 +62,12 @@ def _survey(
 
 
 @inline
-def _any_in_doubt(volts: Floats, cells: Cells) -> bool:
+def _any_pending(volts: Floats, cells: Cells) -> bool:
     """Whether a cell that was read has a jump or a repeat that is still to be confirmed."""
-    doubted = False
+    pending = False
     for c in range(len(volts)):
-        doubted |= (volts[c] == volts[c]) & (cells.doubts[c] + cells.repeats[c] != 0)
-    return doubted
+        pending |= (volts[c] == volts[c]) & (cells.confirmations[c] + cells.repeats[c] != 0)
+    return pending
 
 
 @inline
@@ -98,7 +98,7 @@ def _probe(volts: Floats, cells: Cells, s: String, limits: Limits, amps: float) 
     if not abs(step_v) > 1e-6:
         return
     s.resolution_v = min(s.resolution_v, abs(step_v))
-    if abs(step_a) > _STEP_C * limits.capacity_ah and cells.doubts[c] == 0:
+    if abs(step_a) > _STEP_C * limits.capacity_ah and cells.confirmations[c] == 0:
         s.steps += 1
         pace = max(1 / (s.steps + 3), 0.02)
         s.ohm *= 1 + 2 * pace if abs(step_v / step_a) > s.ohm else 1 / (1 + 2 * pace)  # A running median.
@@ -130,7 +130,7 @@ def _turn_odometer(s: String, limits: Limits, time_s: float, amps: float, charge
     amps = amps if amps == amps else s.current_a
     relaxed_a = (amps - s.relaxing_a) * dt_s / (dt_s + _RELAXATION_S)
     load_v = _STEEP_V * abs(charge_ah) / limits.capacity_ah if known else _UNSEEN_LOAD_V
-    s.odometer_v += s.ohm * (_OHMIC_DOUBT * abs(amps - s.current_a) + 3 * abs(relaxed_a))
+    s.odometer_v += s.ohm * (_OHMIC_MARGIN * abs(amps - s.current_a) + 3 * abs(relaxed_a))
     s.odometer_v += limits.scale * (load_v + _DRIFT_V_PER_S * dt_s)
     s.relaxing_a += relaxed_a
     s.time_s, s.current_a = time_s, amps
@@ -167,23 +167,25 @@ def _look_closer(
         miss_v = step_v - ohm * step_a
         allowed_v = gate_v + cells.gain[c] * (s.odometer_v - cells.last_odometer_v[c])
         if together or step_v == 0 or not abs(miss_v) > allowed_v:
-            cells.doubts[c] = 0
+            cells.confirmations[c] = 0
             continue
         ohmic = miss_v * ohm * step_a > 0 and abs(miss_v) < 20 * abs(ohm * step_a)
         if ohmic:  # Perhaps a bad joint, which the estimator must get to see.
             cells.gain[c] = min(1.5 * cells.gain[c], 20)
-        agrees = cells.doubts[c] > 0 and abs(v - ohm * amps - cells.doubt_v[c]) < gate_v + 0.25 * abs(miss_v)
-        cells.doubts[c] = cells.doubts[c] + 1 if agrees else 1
-        cells.doubt_v[c] = v - ohm * amps
-        if cells.doubts[c] < _CONFIRMATIONS:
+        agrees = cells.confirmations[c] > 0 and abs(
+            v - ohm * amps - cells.pending_v[c]
+        ) < gate_v + 0.25 * abs(miss_v)
+        cells.confirmations[c] = cells.confirmations[c] + 1 if agrees else 1
+        cells.pending_v[c] = v - ohm * amps
+        if cells.confirmations[c] < _CONFIRMATIONS:
             volts[c] = math.nan
             s.rejected += 1
         else:
-            cells.doubts[c], cells.jump_v[c] = 0, 0.0 if ohmic else miss_v
-    doubts = 0
+            cells.confirmations[c], cells.jump_v[c] = 0, 0.0 if ohmic else miss_v
+    pending = 0
     for c in range(len(volts)):
-        doubts += cells.doubts[c] + cells.repeats[c] != 0
-    s.doubts = doubts
+        pending += cells.confirmations[c] + cells.repeats[c] != 0
+    s.pending = pending
 
 
 @inline
@@ -214,7 +216,7 @@ def screen_row(
     if read == 0:
         return amps, charge_ah, False
     _probe(volts, cells, s, limits, known_a)
-    if odd := unusual > 0 or (s.doubts > 0 and _any_in_doubt(volts, cells)):
+    if odd := unusual > 0 or (s.pending > 0 and _any_pending(volts, cells)):
         _look_closer(volts, cells, s, limits, known_a, frozen_a)
     _accept(volts, cells, 0 if odd else read, known_a, time_s, s.odometer_v)
     return amps, charge_ah, odd

@@ -22,8 +22,8 @@ from packwatch.screening.screen_state import (
     Cells,
     Limits,
     String,
-    forget,
     new_cells,
+    reset_cells,
 )
 
 _LEARNED = ("ohm", "agreement", "steps", "resolution_v", "reversed")
@@ -136,7 +136,7 @@ class Screen:
         self._cells.baseline_v[:] = np.where(self._cells.flags, saved["baseline_v"], np.nan)
 
     def reset_cell(self, index: int) -> None:
-        forget(self._cells, index)
+        reset_cells(self._cells, index)
         self._reported = False
 
     def _findings(self) -> list[Finding]:

@@ -21,9 +21,9 @@ class Cells(NamedTuple):
     last_odometer_v: Floats
     gain: Floats
     """How many times the typical resistance the cell may have, from 1 up."""
-    doubt_v: Floats
+    pending_v: Floats
     """A reading that was rejected and awaits confirmation, less its ohmic part."""
-    doubts: Floats
+    confirmations: Floats
     """How many readings in a row have agreed with that one."""
     repeats: Floats
     """How many readings in a row have stood still although the current had moved."""
@@ -53,7 +53,7 @@ STRING = np.dtype(
             "probe",
             "disputed_ah",  # The charge of a current spike, owed if the next row confirms it.
             "disputed",
-            "doubts",  # How many cells have doubts or repeats, at the most.
+            "pending",  # How many cells have a pending jump or repeats, at the most.
             "rejected",
             "reversed",
             "compared_s",
@@ -84,11 +84,11 @@ class Limits(NamedTuple):
 def new_cells(count: int) -> Cells:
     kinds = (np.uint8 if name == "flags" else np.float64 for name in Cells._fields)
     cells = Cells._make(aligned_zeros((count,), kind) for kind in kinds)
-    forget(cells, slice(None))
+    reset_cells(cells, slice(None))
     return cells
 
 
-def forget(cells: Cells, which: int | slice) -> None:
+def reset_cells(cells: Cells, which: int | slice) -> None:
     for values in cells:
         values[which] = 0
     cells.last_v[which] = cells.baseline_v[which] = np.nan

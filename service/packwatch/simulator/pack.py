@@ -8,7 +8,8 @@ import numpy as np
 from numpy.random import Generator
 
 from packwatch.cell import CellModel, load_model
-from packwatch.cell.model import GRID, REFERENCE_C, SOC_GRID
+from packwatch.cell.arrhenius import REFERENCE_C, arrhenius_factor
+from packwatch.cell.model import GRID, SOC_GRID
 from packwatch.common.arrays import Floats
 from packwatch.common.errors import InputError, suggest
 from packwatch.records.readings import MAX_CELLS, Readings, sensor_of_cells
@@ -186,8 +187,7 @@ class SimulatedPack:
         return [current_a + self.offset_a + noise_a, read_v, temperature_c, voltage_v.sum(axis=1)]
 
     def _warmth(self, temperature_c: Floats) -> Floats:
-        coldness = 1 / (temperature_c + 273.15) - 1 / (REFERENCE_C + 273.15)
-        factor: Floats = np.exp(self.model.activation_k[0] * coldness)
+        factor: Floats = arrhenius_factor(self.model.activation_k[0], temperature_c)
         return factor
 
     def _plant(self, now_s: float) -> None:

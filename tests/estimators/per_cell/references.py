@@ -79,7 +79,7 @@ class Row:
 
 
 def rows(readings, cell, polarisation_ohm):
-    h, h_doubt, unsettled_a, lagged_a, age_s = 0.0, 1.0, 0.2 * CAPACITY_AH, 0.0, 1e12
+    h, h_sigma, unsettled_a, lagged_a, age_s = 0.0, 1.0, 0.2 * CAPACITY_AH, 0.0, 1e12
     steps_s = np.diff(readings.time_s, prepend=0)
     for dt_s, current_a, voltage_v in zip(
         steps_s, readings.current_a, readings.voltage_v[:, cell], strict=True
@@ -87,16 +87,16 @@ def rows(readings, cell, polarisation_ohm):
         efficiency = CHARGE_EFFICIENCY if current_a > 0 else DISCHARGE_EFFICIENCY
         change = efficiency * current_a * dt_s / 3600 / CAPACITY_AH
         kept, decay = np.exp(-HYSTERESIS_RATE * abs(change)), np.exp(-dt_s / TAU2)
-        h, h_doubt = kept * h + (1 - kept) * np.sign(change), kept * h_doubt
+        h, h_sigma = kept * h + (1 - kept) * np.sign(change), kept * h_sigma
         unsettled_a, lagged_a = decay * unsettled_a, decay * lagged_a + (1 - decay) * current_a
-        doubts_v = [
+        sigmas_v = [
             ERROR_V,
             0.2 * current_a * (R0 + polarisation_ohm),
             (unsettled_a + 0.2 * abs(lagged_a)) * polarisation_ohm,
-            max(h_doubt, 0.7) * HYSTERESIS_V,
+            max(h_sigma, 0.7) * HYSTERESIS_V,
         ]
         interval_s, age_s = (0.0, age_s + dt_s) if np.isnan(voltage_v) else (age_s + dt_s, 0.0)
-        noise_var = SENSOR_VAR + np.sum(np.square(doubts_v))
+        noise_var = SENSOR_VAR + np.sum(np.square(sigmas_v))
         yield Row(dt_s, current_a, lagged_a, change, h * HYSTERESIS_V, voltage_v, interval_s, noise_var)
 
 

@@ -22,7 +22,7 @@ function cellSeries({ field, sigma, unit, factor, milli }, digits, relative, col
       column,
       relative ? median : column,
     );
-  const edge = (side) => shown(combine((value, doubt) => value + side * SIGMAS * doubt, own, columns[sigma]));
+  const edge = (side) => shown(combine((value, error) => value + side * SIGMAS * error, own, columns[sigma]));
   const extremes = columns.bucket_s && field === "voltage_v";
   const band = sigma ? [edge(-1), edge(1)] : extremes ? [columns.voltage_min_v, columns.voltage_max_v] : null;
   return {
@@ -41,11 +41,11 @@ export function cellPanels(state, cell, relative) {
   return Object.values(QUANTITIES).map((quantity) => {
     const spread = new Spread(quantity, state.cells);
     const [value, sigma] = [cell[quantity.field], cell[quantity.sigma]];
-    const doubt = sigma == null ? "" : `± ${spread.figure(SIGMAS * sigma)} (2σ) · `;
+    const margin = sigma == null ? "" : `± ${spread.figure(SIGMAS * sigma)} (2σ) · `;
     return {
       label: quantity.label,
       now: spread.text(value),
-      beside: value == null ? "" : `${doubt}${spread.offsetText(spread.offset(cell))} from the median`,
+      beside: value == null ? "" : `${margin}${spread.offsetText(spread.offset(cell))} from the median`,
       series: (columns) => cellSeries(quantity, spread.digits, relative, columns),
     };
   });

@@ -28,8 +28,8 @@ COUNTING = {"initial_soc_sigma": 0.2, "soc_drift_per_hour": 0.01}
 FILTERING = {
     **COUNTING,
     "voltage_sigma_v": 0.002,
-    "resistance_doubt": 0.2,
-    "hysteresis_doubt": 0.7,
+    "resistance_sigma": 0.2,
+    "hysteresis_sigma": 0.7,
     "correlation_s": 600.0,
 }
 RESTING = {"rest_c_rate": 0.02}
@@ -38,11 +38,11 @@ _RANGES = {
     "initial_soc_sigma": (1e-6, 1.0),
     "soc_drift_per_hour": (1e-6, 1.0),
     "voltage_sigma_v": (1e-6, 10.0),
-    "resistance_doubt": (0.0, 10.0),
-    "hysteresis_doubt": (0.0, 10.0),
+    "resistance_sigma": (0.0, 10.0),
+    "hysteresis_sigma": (0.0, 10.0),
     "correlation_s": (1e-6, 1e6),
 }
-_PRESET_RESISTANCE_DOUBT = 0.5
+_PRESET_RESISTANCE_SIGMA = 0.5
 
 
 class BlockEstimator(Estimator):
@@ -65,12 +65,12 @@ class BlockEstimator(Estimator):
         self.circuit = self._circuit()
         self._lines, self._points = self.circuit.lines(), self.circuit.points()
         settings = {**FILTERING, **RESTING, **self.tuning}
-        if model.generic and "resistance_doubt" not in tuning:
-            settings["resistance_doubt"] = _PRESET_RESISTANCE_DOUBT
+        if model.generic and "resistance_sigma" not in tuning:
+            settings["resistance_sigma"] = _PRESET_RESISTANCE_SIGMA
         self._noise = Noise(
             settings["voltage_sigma_v"] ** 2,
-            settings["resistance_doubt"],
-            settings["hysteresis_doubt"],
+            settings["resistance_sigma"],
+            settings["hysteresis_sigma"],
             UNSETTLED_C_RATE * model.capacity_ah,
         )
         self._plant = Plant(

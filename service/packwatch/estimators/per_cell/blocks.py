@@ -12,17 +12,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from packwatch.cell.model import GRID, REFERENCE_C
+from packwatch.cell.compiled import arrhenius_factor
+from packwatch.cell.model import GRID
 from packwatch.common.arrays import Floats, Ints, Record
 from packwatch.common.jit import helper, inline
 from packwatch.estimators.per_cell.steps import UNKNOWN_SOC_VAR
 
 WIDTH = 64
 NEVER_S = 1e12
-KELVIN = 273.15
 LEAST_SOC_SIGMA = 1e-3
 COLDEST_C, HOTTEST_C = -60.0, 120.0
-# A reading further than this many sigmas from its prediction makes the filter doubt its SOC.
+# A reading further than this many sigmas from its prediction makes the filter widen the variance of its SOC.
 SURPRISE_SIGMAS = 4.0
 SURPRISE_VAR_PER_S = 0.1**2 / 600
 
@@ -65,9 +65,9 @@ class Noise(NamedTuple):
     """What makes a reading differ from its prediction, besides the error of the model's fit."""
 
     sensor_var: float
-    resistance_doubt: float
+    resistance_sigma: float
     """The share of the voltage across the resistances that the circuit may get wrong."""
-    hysteresis_doubt: float
+    hysteresis_sigma: float
     """Likewise of the hysteresis voltage."""
     unknown_current_a: float
 
@@ -105,28 +105,28 @@ def take_row(cells: Record, batch: Batch, row: int) -> int:
             if new:
                 _start(cells, step, noise, batch.lines)
 
-    doubts = _doubts(step, noise)
+    sigmas = _sigmas(step, noise)
     for j in range(cells.count):
         age_s = cells.age_s[j] + dt_s
         cells.interval_s[j] = age_s * cells.is_read[j]
         cells.age_s[j] = age_s - cells.interval_s[j]
-        cells.noise_var[j] = _noise_var(cells, j, noise, doubts)
+        cells.noise_var[j] = _noise_var(cells, j, noise, sigmas)
     return read
 
 
 @inline
-def _doubts(step: Record, noise: Noise) -> tuple[float, float, float]:
+def _sigmas(step: Record, noise: Noise) -> tuple[float, float, float]:
     """The currents that may be in error through all resistances and through the RC branches, and h."""
     return (
-        noise.resistance_doubt * step.current_a if step.has_current else noise.unknown_current_a,
-        step.unsettled_a + noise.resistance_doubt * abs(step.lagged_current_a),
-        max(step.hysteresis_doubt, noise.hysteresis_doubt),
+        noise.resistance_sigma * step.current_a if step.has_current else noise.unknown_current_a,
+        step.unsettled_a + noise.resistance_sigma * abs(step.lagged_current_a),
+        max(step.hysteresis_doubt, noise.hysteresis_sigma),
     )
 
 
 @inline
-def _noise_var(cells: Record, j: int, noise: Noise, doubts: tuple[float, float, float]) -> float:
-    load_a, lagged_a, hysteresis = doubts
+def _noise_var(cells: Record, j: int, noise: Noise, sigmas: tuple[float, float, float]) -> float:
+    load_a, lagged_a, hysteresis = sigmas
     polarisation_ohm = cells.model_r1_ohm[j] + cells.model_r2_ohm[j]
     return (
         noise.sensor_var
@@ -264,10 +264,9 @@ def _refresh(cells: Record, temperature_c: Floats, string_cells: int, points: Re
         if heard:
             own_c = temperature_c[(cells.first + j) * len(temperature_c) // string_cells]
             own_c = own_c if COLDEST_C <= own_c <= HOTTEST_C else total_c / heard
-            coldness = 1 / (own_c + KELVIN) - 1 / (REFERENCE_C + KELVIN)
-            cells.model_r0_ohm[j] *= math.exp(below.activation_k[0] * coldness)
-            cells.model_r1_ohm[j] *= math.exp(below.activation_k[1] * coldness)
-            cells.model_r2_ohm[j] *= math.exp(below.activation_k[2] * coldness)
+            cells.model_r0_ohm[j] *= arrhenius_factor(below.activation_k[0], own_c)
+            cells.model_r1_ohm[j] *= arrhenius_factor(below.activation_k[1], own_c)
+            cells.model_r2_ohm[j] *= arrhenius_factor(below.activation_k[2], own_c)
 
 
 @inline
@@ -280,7 +279,7 @@ def _start(cells: Record, step: Record, noise: Noise, lines: Record) -> None:
     """Give the cells that are read for the first time, and have no guess, the SOC of their voltage."""
     for j in range(cells.count):
         if cells.is_read[j] and cells.age_s[j] >= NEVER_S and not cells.has_guess[j]:
-            noise_var = _noise_var(cells, j, noise, _doubts(step, noise))
+            noise_var = _noise_var(cells, j, noise, _sigmas(step, noise))
             soc, variance = soc_of_voltage(lines, unloaded_v(cells, j, step), noise_var)
             # The filter goes on to add this row's charge, and to take in this reading a second time.
             cells.soc[j], cells.soc_var[j] = soc - step.soc_change, min(2 * variance, UNKNOWN_SOC_VAR)

@@ -63,7 +63,7 @@ class Cukf(BlockEstimator):
         return reduce(self.model, branches=2)
 
     def _walk(self) -> Walk:
-        middle_v, resistance_var = float(np.median(self.circuit.ocv_v)), self._noise.resistance_doubt**2
+        middle_v, resistance_var = float(np.median(self.circuit.ocv_v)), self._noise.resistance_sigma**2
         return Walk(middle_v, _LAG_SIGMA**2, resistance_var, _COEFFICIENT_S, self.tuning["ocv_walk_s"])
 
     def _initial(self) -> Mapping[str, float | Floats]:

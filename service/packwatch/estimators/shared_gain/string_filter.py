@@ -12,20 +12,21 @@ from typing import ClassVar
 
 import numpy as np
 
-from packwatch.cell.model import BRANCHES, REFERENCE_C, CellModel
+from packwatch.cell.compiled import arrhenius_factor
+from packwatch.cell.model import BRANCHES, CellModel
 from packwatch.common.arrays import Floats, Record, Saved
 from packwatch.common.errors import InputError
 from packwatch.common.jit import helper, inline
 from packwatch.estimators.shared_gain import string_state as at
 from packwatch.estimators.shared_gain.string_hypothesis import (
     IDLE_WINDOWS,
-    RECALL_S,
+    PAST_LOAD_S,
+    add_process_noise,
     advance,
     correct,
     counted,
+    infer_past_load,
     look_up,
-    loosen,
-    recall,
 )
 from packwatch.estimators.shared_gain.string_mixture import blend, regroup, scatter
 from packwatch.estimators.shared_gain.string_noise import FITTED, GENERIC
@@ -56,8 +57,8 @@ class StringFilter:
         offset_c = {**self.TUNING, **(tuning or {})}["current_offset_c"]
         if not 0 <= offset_c <= 1:
             raise InputError(f"tuning.current_offset_c is {offset_c:g}. Give a C-rate from 0 to 1.")
-        doubt = replace(GENERIC if model.generic else FITTED, offset_c=offset_c)
-        self.state, self.cell = at.first_records(model, doubt, initial_soc)
+        sigmas = replace(GENERIC if model.generic else FITTED, offset_c=offset_c)
+        self.state, self.cell = at.first_records(model, sigmas, initial_soc)
 
     @property
     def now(self) -> np.void:
@@ -124,9 +125,9 @@ def step(
 @inline
 def _warm(string: Record, cell: Record, temperature_c: float) -> None:
     string.temperature_c = temperature_c
-    coldness = 1 / (min(max(temperature_c, -50.0), 100.0) + 273.15) - 1 / (REFERENCE_C + 273.15)
+    bounded_c = min(max(temperature_c, -50.0), 100.0)
     for j in range(1 + BRANCHES):
-        string.warmth[j] = math.exp(cell.activation_k[j] * coldness)
+        string.warmth[j] = arrhenius_factor(cell.activation_k[j], bounded_c)
 
 
 @inline
@@ -173,17 +174,17 @@ def _close(string: Record, cell: Record, chance: float, reach: float) -> None:
         _project(string, cell)
     string.zeroed = max(string.zeroed - string.throughput, 0.0)
     string.age_s += max(string.window_s, 0.25)
-    recent = chance == 0 and string.age_s < RECALL_S and string.window_s > string.blind_s + 1e-3
+    recent = chance == 0 and string.age_s < PAST_LOAD_S and string.window_s > string.blind_s + 1e-3
     least = 2 * LOST
     for k in range(string.count):
         log_likelihood = 0.0
-        loosen(string, cell, k)
+        add_process_noise(string, cell, k)
         if heard:
             log_likelihood, surprise = correct(string, cell, k)
             least = min(least, surprise)
         advance(string, cell, k)
         if recent:
-            log_likelihood += recall(string, cell, k)
+            log_likelihood += infer_past_load(string, cell, k)
         string.weight[k] *= math.exp(TEMPER * max(log_likelihood, -500.0))
     regroup(string, cell)
     if heard:
@@ -213,7 +214,7 @@ def _project(string: Record, cell: Record) -> None:
     read_c = (mean_a / string.warmth[0] + string.offset_a) / cell.capacity_ah
     steady = variance < (0.003 * cell.capacity_ah * string.warmth[0]) ** 2 and string.window_s >= WINDOW_S
     string.idle_c = math.nan
-    if steady and abs(read_c) < 1.6 * cell.doubt.offset_c and string.blind_rows == 0 and string.zeroed < 1:
+    if steady and abs(read_c) < 1.6 * cell.sigmas.offset_c and string.blind_rows == 0 and string.zeroed < 1:
         string.idle_c = read_c
         string.zeroed += 1 / IDLE_WINDOWS
     per_sigma = 1 / math.sqrt(variance) if varied else 0.0
@@ -249,6 +250,6 @@ def _publish(string: Record, cell: Record) -> None:
     string.voltage_v = (
         string.ocv_v
         + hysteresis * string.blend_half_gap_v
-        + overpotential_v * (1 + cell.doubt.load * x[at.LOAD_ERROR])
+        + overpotential_v * (1 + cell.sigmas.load * x[at.LOAD_ERROR])
         + string.model_error_v
     )

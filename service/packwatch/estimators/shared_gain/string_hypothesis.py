@@ -30,7 +30,7 @@ BLIND_DRIFT = 0.2**2 / 3600
 CURVE_MEMORY_DAYS = 30.0
 IDLE_WINDOWS = 60
 """The windows at rest that make one measurement of the offset. One is taken in each full discharge."""
-RECALL_S = 860.0
+PAST_LOAD_S = 860.0
 """For how long after a start the load says something about that before it."""
 
 
@@ -114,34 +114,34 @@ def _update(string: Record, k: int, innovation: float, noise: float) -> tuple[fl
 
 
 @helper
-def loosen(string: Record, cell: Record, k: int) -> None:
+def add_process_noise(string: Record, cell: Record, k: int) -> None:
     """Add the process noise of the window, and let passing errors fade."""
-    x, p, doubt = string.mean[k], string.covariance[k], cell.doubt
+    x, p, sigmas = string.mean[k], string.covariance[k], cell.sigmas
     seconds, throughput = string.window_s, string.throughput
     days = seconds / 86_400
-    p[at.SOC, at.SOC] += doubt.counting**2 * (throughput + days) + BLIND_DRIFT * string.blind_s
-    p[at.OFFSET, at.OFFSET] += (doubt.offset_c / 10) ** 2 * days
+    p[at.SOC, at.SOC] += sigmas.counting**2 * (throughput + days) + BLIND_DRIFT * string.blind_s
+    p[at.OFFSET, at.OFFSET] += (sigmas.offset_c / 10) ** 2 * days
     # A capacity that keeps moving one way by more than its sigma is less well known than was thought.
     unexpected = max(string.trend**2 - p[at.INVERSE_CAPACITY, at.INVERSE_CAPACITY] / 4, 0.0)
-    ageing = doubt.ageing**2 * (throughput + days / 10)
+    ageing = sigmas.ageing**2 * (throughput + days / 10)
     p[at.INVERSE_CAPACITY, at.INVERSE_CAPACITY] += ageing + 2 * min(unexpected, 0.01) * min(throughput, 1.0)
     for j in range(at.SCALE, at.BRANCH_V):
         if p[j, j] < cell.prior[j, j]:
-            drift = doubt.slow_drift if j == at.BRANCH_V - 1 else doubt.resistance_drift
+            drift = sigmas.slow_drift if j == at.BRANCH_V - 1 else sigmas.resistance_drift
             p[j, j] += (drift * max(string.blend[j], 0.2)) ** 2 * min(throughput + days, 1.0)
     for branch in range(BRANCHES):
         j = at.BRANCH_V + branch
-        p[j, j] += (1 - string.terms[at.BRANCH_KEPT + branch] ** 2) * (doubt.branch * string.blend[j]) ** 2
-    p[at.HYSTERESIS, at.HYSTERESIS] += (1 - string.terms[at.HYSTERESIS_KEPT] ** 2) * doubt.hysteresis**2
+        p[j, j] += (1 - string.terms[at.BRANCH_KEPT + branch] ** 2) * (sigmas.branch * string.blend[j]) ** 2
+    p[at.HYSTERESIS, at.HYSTERESIS] += (1 - string.terms[at.HYSTERESIS_KEPT] ** 2) * sigmas.hysteresis**2
 
     # Each model error returns towards its prior. Even the lasting ones must, or the same misfit, met in
     # cycle after cycle, would drag the curve and the SOC away together.
     kept = string.cross
-    lasting = math.exp(-throughput / doubt.curve_memory - days / CURVE_MEMORY_DAYS)
+    lasting = math.exp(-throughput / sigmas.curve_memory - days / CURVE_MEMORY_DAYS)
     for j in range(STATES):
         kept[j] = lasting if j >= at.GAP_ERROR else 1.0
-    kept[at.FINE_ERROR] = math.exp(-throughput / doubt.fine_span - seconds / doubt.fine_s)
-    kept[at.LOAD_ERROR] = math.exp(-seconds / doubt.load_s)
+    kept[at.FINE_ERROR] = math.exp(-throughput / sigmas.fine_span - seconds / sigmas.fine_s)
+    kept[at.LOAD_ERROR] = math.exp(-seconds / sigmas.load_s)
     for i in range(STATES):
         x[i] *= kept[i]
         scale_by(p[i], kept[i], kept, STATES)
@@ -169,7 +169,7 @@ def _respond(string: Record, cell: Record, k: int, terms: Floats, half_gap_v: fl
 @helper
 def correct(string: Record, cell: Record, k: int) -> tuple[float, float]:
     """Take in the window's voltages. Returns the log-likelihood of their mean, and the surprise at it."""
-    x, h, doubt = string.mean[k], string.jacobian, cell.doubt
+    x, h, sigmas = string.mean[k], string.jacobian, cell.sigmas
     level, contrast = string.level, string.contrast
 
     # The curve is linearised over the spread of the SOC.
@@ -185,13 +185,13 @@ def correct(string: Record, cell: Record, k: int) -> tuple[float, float]:
     knot, share = knot_at(soc)
     h[at.SOC] = slope_v
     h[at.FINE_ERROR] = fine_v
-    h[at.LOAD_ERROR] = doubt.load * string.load_v
+    h[at.LOAD_ERROR] = sigmas.load * string.load_v
     h[at.GAP_ERROR] = hysteresis * half_gap_v
     h[at.CURVE + knot] = curve_v * (1 - share)
     h[at.CURVE + knot + 1] = curve_v * share
     for j in range(at.FINE_ERROR, STATES):
         predicted_v += h[j] * x[j]
-    noise = (doubt.noise * fine_v) ** 2
+    noise = (sigmas.noise * fine_v) ** 2
     blind_v = string.unseen * BLIND_C * cell.capacity_ah * string.blend_ohm[0]
     surprise, variance = _update(string, k, level[at.VOLTAGE] - predicted_v, noise + blind_v**2)
 
@@ -199,13 +199,13 @@ def correct(string: Record, cell: Record, k: int) -> tuple[float, float]:
         hysteresis = x[at.HYSTERESIS] * contrast[at.HYSTERESIS_KEPT] + contrast[at.HYSTERESIS_DRIVEN]
         predicted_v = slope_v * counted(x, contrast) + hysteresis * half_gap_v
         predicted_v += _respond(string, cell, k, contrast, half_gap_v, slope_v)
-        noise = noise / string.sums[at.ONE] + (doubt.noise_step * string.step_v) ** 2
+        noise = noise / string.sums[at.ONE] + (sigmas.noise_step * string.step_v) ** 2
         _update(string, k, contrast[at.VOLTAGE] - predicted_v, noise)
 
     # A small and steady reading is probably the sensor's offset, and less surely so the larger it is.
     if not math.isnan(string.idle_c):
         h[at.OFFSET] = 1.0
-        noise = IDLE_WINDOWS * (doubt.standby_c**2 + (0.3 * string.idle_c) ** 2)
+        noise = IDLE_WINDOWS * (sigmas.standby_c**2 + (0.3 * string.idle_c) ** 2)
         _update(string, k, string.idle_c - x[at.OFFSET], noise)
 
     # Student's t, so that one wild window does not end a hypothesis.
@@ -227,25 +227,25 @@ def advance(string: Record, cell: Record, k: int) -> None:
     x[at.HYSTERESIS] = min(max(kept * x[at.HYSTERESIS] + terms[at.HYSTERESIS_DRIVEN], -1.5), 1.5)
     _transform(string, k, at.HYSTERESIS, kept, at.HYSTERESIS, 0.0)
     inverse = x[at.INVERSE_CAPACITY] = min(max(x[at.INVERSE_CAPACITY], 0.2), 5.0)
-    x[at.OFFSET] = min(max(x[at.OFFSET], -3 * cell.doubt.offset_c), 3 * cell.doubt.offset_c)
+    x[at.OFFSET] = min(max(x[at.OFFSET], -3 * cell.sigmas.offset_c), 3 * cell.sigmas.offset_c)
     change = counted(x, terms)
     x[at.SOC] = min(max(x[at.SOC] + change, -0.1), 1.05)
-    # No doubt can be greater than the whole range, however long the step.
+    # No sigma can be greater than the whole range, however long the step.
     _transform(string, k, at.SOC, 1.0, at.INVERSE_CAPACITY, min(max(change / inverse, -1.0), 1.0))
     _transform(string, k, at.SOC, 1.0, at.OFFSET, -inverse * min(terms[at.HOURS], 24.0))
 
 
 @helper
-def recall(string: Record, cell: Record, k: int) -> float:
+def infer_past_load(string: Record, cell: Record, k: int) -> float:
     """Suppose that the load before the first reading was like that since. Returns the log-likelihood.
 
     Polarisation and hysteresis left by an unseen past look just like an error of SOC, and last for
     many minutes. A pack that is joined under load has most likely been under that load for a while,
     though a discharge cannot have begun above full, nor a charge below empty. The supposition is one
-    measurement, spread over the windows of `RECALL_S`.
+    measurement, spread over the windows of `PAST_LOAD_S`.
     """
-    x, h, doubt = string.mean[k], string.jacobian, cell.doubt
-    windows = RECALL_S / string.window_s
+    x, h, sigmas = string.mean[k], string.jacobian, cell.sigmas
+    windows = PAST_LOAD_S / string.window_s
     loaded = math.exp(-string.first_rest_s / 60)
     mean_c, busy_c = string.net * 3600 / string.age_s, string.gross * 3600 / string.age_s
     travelled = min(max(1 - x[at.SOC] if mean_c < 0 else x[at.SOC], 0.0), 1.0)
@@ -259,7 +259,7 @@ def recall(string: Record, cell: Record, k: int) -> float:
             left_c = mean_c * max(kept - math.exp(-longest_s / tau_s), 0.0)
             h[state], h[scale] = 1.0, -ohm * (string.branch_a[branch] + loaded * left_c * cell.capacity_ah)
             variance_c = (
-                doubt.past_c**2 + (doubt.past_share * busy_c) ** 2 + loaded * (1 - loaded) * left_c**2
+                sigmas.past_c**2 + (sigmas.past_share * busy_c) ** 2 + loaded * (1 - loaded) * left_c**2
             )
             noise = (ohm * cell.capacity_ah) ** 2 * variance_c * windows
             log_likelihood -= min(_update(string, k, -h[scale] * x[scale] - x[state], noise)[0], OUTLIER) / 2
@@ -267,6 +267,6 @@ def recall(string: Record, cell: Record, k: int) -> float:
         left = math.exp(-cell.hysteresis_rate * busy_c * longest_s / 3600)
         expected = (1 - left) * mean_c / busy_c - math.copysign(left, mean_c)
         h[at.HYSTERESIS] = 1.0
-        noise = (doubt.past_hysteresis**2 + (1 - loaded) / 4) * windows
+        noise = (sigmas.past_hysteresis**2 + (1 - loaded) / 4) * windows
         log_likelihood -= min(_update(string, k, expected - x[at.HYSTERESIS], noise)[0], OUTLIER) / 2
     return log_likelihood

@@ -120,7 +120,7 @@ def regroup(string: Record, cell: Record) -> None:
 
 
 @helper
-def forget(string: Record, k: int, state: int, mean: float, sigma: float) -> None:
+def reset_state(string: Record, k: int, state: int, mean: float, sigma: float) -> None:
     for j in range(STATES):
         string.covariance[k, state, j] = string.covariance[k, j, state] = 0.0
     string.covariance[k, state, state] = sigma * sigma
@@ -139,11 +139,11 @@ def scatter(string: Record, cell: Record, chance: float, reach: float) -> None:
         ohm *= string.mean[1, at.SCALE + 1 + branch]
         # A slow branch holds the mean current of a long time, which cannot have been high.
         rate_c = UNSEEN_C / math.sqrt(1 + cell.tau_s[branch] / 3600)
-        forget(string, 1, at.BRANCH_V + branch, 0.0, ohm * rate_c * cell.capacity_ah)
-    forget(string, 1, at.HYSTERESIS, 0.0, 0.7)
-    forget(string, 1, at.FINE_ERROR, 0.0, 1.0)
-    forget(string, 1, at.LOAD_ERROR, 0.0, 1.0)
-    forget(string, 1, at.SOC, 0.0, 0.5 / (SEEDS - 1))
+        reset_state(string, 1, at.BRANCH_V + branch, 0.0, ohm * rate_c * cell.capacity_ah)
+    reset_state(string, 1, at.HYSTERESIS, 0.0, 0.7)
+    reset_state(string, 1, at.FINE_ERROR, 0.0, 1.0)
+    reset_state(string, 1, at.LOAD_ERROR, 0.0, 1.0)
+    reset_state(string, 1, at.SOC, 0.0, 0.5 / (SEEDS - 1))
     total = 0.0
     for k in range(1, SEEDS + 1):
         copy(string, 1, k)
@@ -196,13 +196,13 @@ def blend(string: Record, cell: Record) -> None:
 
     # A current that is not measured may be steady, and then no number of readings reveals its drop.
     hidden = min(string.unseen * BLIND_C * cell.capacity_ah * steady_ohm / max(string.slope_v, 1e-9), 0.3)
-    string.soc_sigma = min(math.sqrt(_variance(string, at.SOC) + cell.doubt.floor**2 + hidden**2), 0.5)
+    string.soc_sigma = min(math.sqrt(_variance(string, at.SOC) + cell.sigmas.floor**2 + hidden**2), 0.5)
     string.r0_sigma_ohm = (
         math.sqrt(_variance(string, at.SCALE)) * look_up(cell, at.OHM, soc) * string.warmth[0]
     )
     string.capacity_ah = cell.capacity_ah / inverse
     string.capacity_sigma_ah = string.capacity_ah * math.sqrt(
-        _variance(string, at.INVERSE_CAPACITY) / inverse**2 + cell.doubt.capacity_floor**2
+        _variance(string, at.INVERSE_CAPACITY) / inverse**2 + cell.sigmas.capacity_floor**2
     )
     string.offset_a = cell.capacity_ah * x[at.OFFSET]
     string.offset_sigma_a = cell.capacity_ah * math.sqrt(_variance(string, at.OFFSET))

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True, kw_only=True)
-class Doubts:
+class Sigmas:
     """Each is one sigma and a share of its quantity, unless it says otherwise. `_c` is a C-rate."""
 
     offset_c: float = 0.01
@@ -73,7 +73,7 @@ class Doubts:
     """... and in the state of hysteresis that it left."""
 
 
-FITTED = Doubts()
+FITTED = Sigmas()
 GENERIC = replace(
     FITTED,
     capacity=0.1,

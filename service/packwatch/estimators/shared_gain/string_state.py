@@ -5,9 +5,10 @@ from dataclasses import astuple, fields
 import numpy as np
 from numpy.typing import NDArray
 
-from packwatch.cell.model import BRANCHES, GRID, REFERENCE_C, SOC_GRID, CellModel
+from packwatch.cell.arrhenius import REFERENCE_C
+from packwatch.cell.model import BRANCHES, GRID, SOC_GRID, CellModel
 from packwatch.common.arrays import Floats, aligned_zeros
-from packwatch.estimators.shared_gain.string_noise import Doubts
+from packwatch.estimators.shared_gain.string_noise import Sigmas
 
 HYPOTHESES = 24
 KNOTS = 10
@@ -119,7 +120,7 @@ CELL = np.dtype(
         ("activation_k", "f8", (1 + BRANCHES,)),
         *((name, "f8") for name in _COPIED),
         ("guess_sigma", "f8"),  # of the first SOC
-        ("doubt", [(field.name, "f8") for field in fields(Doubts)]),
+        ("sigmas", [(field.name, "f8") for field in fields(Sigmas)]),
     ],
     align=True,
 )
@@ -130,12 +131,12 @@ EVENNESS = 0.33
 
 
 def first_records(
-    model: CellModel, doubt: Doubts, initial_soc: float | None
+    model: CellModel, sigmas: Sigmas, initial_soc: float | None
 ) -> tuple[NDArray[np.void], NDArray[np.void]]:
     """A `STRING` before any reading and its `CELL`, each as an array of one."""
-    states, cells, prior = aligned_zeros((1,), STRING), aligned_zeros((1,), CELL), _prior(doubt)
+    states, cells, prior = aligned_zeros((1,), STRING), aligned_zeros((1,), CELL), _prior(sigmas)
     string, cell = states[0], cells[0]
-    cell["table"], cell["prior"], cell["doubt"] = _table(model, doubt), prior, astuple(doubt)
+    cell["table"], cell["prior"], cell["sigmas"] = _table(model, sigmas), prior, astuple(sigmas)
     for name in ("tau_s", "activation_k", *_COPIED):
         cell[name] = getattr(model, name)
     cell["guess_sigma"] = np.inf if initial_soc is None else GUESS_SIGMA
@@ -150,7 +151,7 @@ def first_records(
     return states, cells
 
 
-def _table(model: CellModel, doubt: Doubts) -> Floats:
+def _table(model: CellModel, sigmas: Sigmas) -> Floats:
     slope_v, middle_v = np.gradient(model.ocv_v) * (GRID - 1), model.ocv_v[GRID // 2]
     error_v = np.median(model.error_v) ** (1 - EVENNESS) * model.error_v**EVENNESS
 
@@ -160,22 +161,22 @@ def _table(model: CellModel, doubt: Doubts) -> Floats:
 
     # Cells of one chemistry differ on the way, but full and empty are defined by their voltages.
     at_ends = 0.1 if model.generic else 1.0
-    shift = doubt.curve_soc * np.interp(SOC_GRID, [0.0, 0.25, 0.8, 1.0], [at_ends, 1.0, 1.0, at_ends])
-    curve_v = sigma_v(doubt.curve, shift, doubt.curve_v)
-    fine_v = sigma_v(doubt.fine, doubt.fine_soc, doubt.fine_v)
+    shift = sigmas.curve_soc * np.interp(SOC_GRID, [0.0, 0.25, 0.8, 1.0], [at_ends, 1.0, 1.0, at_ends])
+    curve_v = sigma_v(sigmas.curve, shift, sigmas.curve_v)
+    fine_v = sigma_v(sigmas.fine, sigmas.fine_soc, sigmas.fine_v)
     return np.column_stack([model.ocv_v, model.hysteresis_v, curve_v, fine_v, *model.resistance_ohm])
 
 
-def _prior(doubt: Doubts) -> Floats:
+def _prior(sigmas: Sigmas) -> Floats:
     """The covariance of what lasts, before any reading."""
     prior = np.zeros((STATES, STATES))
     prior[SOC, SOC] = 1e-4
-    prior[OFFSET, OFFSET] = doubt.offset_c**2
-    prior[INVERSE_CAPACITY, INVERSE_CAPACITY] = doubt.capacity**2
+    prior[OFFSET, OFFSET] = sigmas.offset_c**2
+    prior[INVERSE_CAPACITY, INVERSE_CAPACITY] = sigmas.capacity**2
     scales = slice(SCALE, BRANCH_V)
-    prior[scales, scales] = doubt.resistance**2 + doubt.resistance_each**2 * np.eye(1 + BRANCHES)
+    prior[scales, scales] = sigmas.resistance**2 + sigmas.resistance_each**2 * np.eye(1 + BRANCHES)
     prior[FINE_ERROR, FINE_ERROR] = prior[LOAD_ERROR, LOAD_ERROR] = 1.0
-    prior[GAP_ERROR, GAP_ERROR] = doubt.gap**2
+    prior[GAP_ERROR, GAP_ERROR] = sigmas.gap**2
     knots = np.linspace(0, 1, KNOTS)
-    prior[CURVE:, CURVE:] = np.exp(-np.abs(knots - knots[:, None]) / doubt.curve_span)
+    prior[CURVE:, CURVE:] = np.exp(-np.abs(knots - knots[:, None]) / sigmas.curve_span)
     return prior

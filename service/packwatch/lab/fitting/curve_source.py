@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from packwatch.cell.model import REFERENCE_C
+from packwatch.cell.arrhenius import REFERENCE_C
 from packwatch.common.errors import InputError
 from packwatch.lab.fitting import pulses, slow
 from packwatch.lab.fitting.labtest import LabTest

@@ -11,8 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import least_squares
 
+from packwatch.cell.arrhenius import arrhenius_factor
 from packwatch.cell.chemistry import Chemistry
-from packwatch.cell.model import SOC_GRID, coldness
+from packwatch.cell.model import SOC_GRID
 from packwatch.cell.response import hysteresis_state, lagged_by_knot
 from packwatch.common.arrays import Floats
 from packwatch.lab.fitting import regression
@@ -74,7 +75,9 @@ class JointFit:
     def _residual(self, point: Floats) -> Floats:
         blocks = self._blocks(self.space.shape(point))
         unknowns = self._solve(blocks)
-        return np.concatenate([*(block.residual(unknowns) for block in blocks), self.space.doubt(point)])
+        return np.concatenate(
+            [*(block.residual(unknowns) for block in blocks), self.space.prior_residual(point)]
+        )
 
     def _solution(self, shape: Shape) -> Solution:
         blocks = self._blocks(shape)
@@ -96,7 +99,7 @@ class JointFit:
     def _dynamic(self, index: int, shape: Shape) -> Rows:
         placed, rows, scale = self.samples[index].placed, self.samples[index].rows, self.scales[index]
         test, soc = placed.test, placed.soc + shape.shifts[index]
-        drives = test.current_a * np.exp(np.outer(shape.activation_k, coldness(test.temperature_c)))
+        drives = test.current_a * arrhenius_factor(shape.activation_k[:, None], test.temperature_c)
         place = regression.place_among(RESISTANCE_KNOTS, soc)
         resistances = [regression.shares(RESISTANCE_KNOTS, soc[rows]) * drives[0, rows, None]]
         for tau_s, drive in zip(shape.tau_s, drives[1:], strict=True):
@@ -112,7 +115,7 @@ class JointFit:
         depth_ah = branch.even_depths(100)
         dynamic_ah, slow_ah = self._matching_depths(shape)
         soc = 1 - np.interp(depth_ah, slow_ah, dynamic_ah) / self.capacity_ah
-        drives = branch.current_a * np.exp(shape.activation_k * coldness(branch.temperature_c))
+        drives = branch.current_a * arrhenius_factor(shape.activation_k, branch.temperature_c)
         resistances = [regression.shares(RESISTANCE_KNOTS, soc) * drive for drive in drives]
         middle_v, gap_v = self.loop.middle_and_half_gap(depth_ah, self.usual.hysteresis_v)
         voltage_v = branch.at(depth_ah)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from packwatch.cell.model import REFERENCE_C
+from packwatch.cell.arrhenius import REFERENCE_C
 from packwatch.cell.response import lagged
 from packwatch.common.arrays import Bools, Floats, Ints
 from packwatch.common.errors import InputError

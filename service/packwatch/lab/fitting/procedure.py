@@ -7,8 +7,9 @@ from typing import Literal
 import numpy as np
 
 from packwatch.cell import chemistry as chemistries
+from packwatch.cell.arrhenius import REFERENCE_C, arrhenius_factor
 from packwatch.cell.curves import middle_and_half_gap
-from packwatch.cell.model import BRANCHES, GRID, REFERENCE_C, SOC_GRID, CellModel, coldness
+from packwatch.cell.model import BRANCHES, GRID, SOC_GRID, CellModel
 from packwatch.cell.zero_state import ZeroStateModel, fit_zero_state
 from packwatch.common.arrays import Floats
 from packwatch.common.errors import InputError
@@ -106,7 +107,7 @@ def _step_at_reference(test: LabTest, usual: chemistries.Chemistry) -> float | N
     step_ohm = pulses.step_resistance(test)
     if step_ohm is None or step_ohm <= 0:
         return None
-    return float(step_ohm * np.exp(-usual.activation_k * coldness(test.typical_c)))
+    return float(step_ohm / arrhenius_factor(usual.activation_k, test.typical_c))
 
 
 def _with_typical_resistances(fit: Fit, step_ohm: float) -> Fit:
@@ -167,7 +168,7 @@ def _from_pulses(fit: Fit) -> Fit:
         if spans_temperatures([placed.test for placed in found]):
             all_ohm = np.array([getattr(pulse, quantity) for pulse in everything])
             activation_k[row] = np.clip(pulses.pulse_activation(everything, all_ohm), 0.0, 9000.0)
-        ohm = [getattr(p, quantity) * np.exp(-activation_k[row] * coldness(p.temperature_c)) for p in table]
+        ohm = [getattr(p, quantity) / arrhenius_factor(activation_k[row], p.temperature_c) for p in table]
         resistance_ohm[row] = np.interp(SOC_GRID, [pulse.soc for pulse in table], ohm)
     tau_s = np.median([pulse.tau_s for pulse in table]) * 10.0 ** np.arange(BRANCHES)
     model = replace(model, resistance_ohm=resistance_ohm, activation_k=activation_k, tau_s=tau_s)

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from packwatch.cell.model import coldness
+from packwatch.cell.arrhenius import coldness
 from packwatch.common.arrays import Floats
 from packwatch.lab.fitting.labtest import LabTest, runs
 

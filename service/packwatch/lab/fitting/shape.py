@@ -61,7 +61,7 @@ class SearchSpace:
         rate, stretch = np.exp(values[[_RATE, _STRETCH]]).tolist()
         return Shape(np.exp(values[_TAU]), rate, stretch, values[_ACTIVATION], shifts)
 
-    def doubt(self, point: Floats) -> Floats:
+    def prior_residual(self, point: Floats) -> Floats:
         """The priors as residuals. Most have a standard deviation of one unit.
 
         At one chamber temperature, self-heating goes with load and SOC, and would be given the blame

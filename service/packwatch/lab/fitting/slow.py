@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from packwatch.cell.model import REFERENCE_C
+from packwatch.cell.arrhenius import REFERENCE_C
 from packwatch.common.arrays import Floats
 from packwatch.lab.fitting.labtest import LabTest
 
