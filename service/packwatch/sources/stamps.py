@@ -30,6 +30,10 @@ _DATE = re.compile(
     r"\s*(?:Z|UTC|GMT)?(?:(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?",
     re.IGNORECASE,
 )
+_JAVA_DATE = re.compile(
+    rf"(?:\w{{3}} )?({_MONTH}) +(\d\d?) ([\d:.]+) (?:[A-Z]{{2,5}}([-+][\d:]+)? )?(\d{{4}})", re.I
+)
+"""As in `Thu Oct 17 18:21:19 CST 2024`. Such a zone's name is ambiguous, and is passed over."""
 _COMPACT = re.compile(r"(\d{6})?(\d\d)T(\d\d)(\d\d)(\d\d)\.?(\d*)Z?")
 
 
@@ -38,7 +42,7 @@ def is_clock(text: str) -> bool:
 
 
 def is_date(text: str) -> bool:
-    return bool(_DATE.fullmatch(text.strip()) or _COMPACT.fullmatch(text.strip()))
+    return any(form.fullmatch(text.strip()) for form in (_DATE, _COMPACT, _JAVA_DATE))
 
 
 def clock_s(text: str, short_unit_s: float | None = None) -> float:
@@ -63,6 +67,8 @@ def date_s(text: str, order: DateOrder | None = None) -> float:
         month, day, hour, minute, second, fraction = compact.groups()
         month = month or "197001"
         text = f"{month[:4]}-{month[4:]}-{day} {hour}:{minute}:{second}.{fraction or 0}"
+    elif java := _JAVA_DATE.fullmatch(text):
+        text = java.expand(r"\1 \2 \5 \3\4")
     if not (found := _DATE.fullmatch(text)):
         raise ValueError(text)
     zone_s = int(found["hours"] or 0) * 3600 + int(found["minutes"] or 0) * 60

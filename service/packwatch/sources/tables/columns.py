@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import lru_cache
 from itertools import pairwise
 
@@ -10,9 +10,10 @@ from packwatch.common.errors import InputError, suggest
 from packwatch.common.text import excerpt
 from packwatch.records.readings import MAX_CELLS
 from packwatch.sources.table_options import TableOptions
+from packwatch.sources.tables.column import BRACKETS, LONGEST_NAME, Column, Found, split_unit
+from packwatch.sources.tables.hints import HINTED, add_hinted
 from packwatch.sources.tables.units import UNITS, Unit, fold, names_of, unit_of
 
-_LONGEST_NAME = 100
 _N = r"(\d{1,6})"
 _OF_PACK = r"(?:pack|batt(?:ery)?|bat|string|stack|cell|total|terminal|measured|meas|main|dc|bms)?"
 _VOLTAGE = r"(?:voltage|volts?|spannung|potential|u|v)"
@@ -75,8 +76,6 @@ _PATTERNS = [
     for rank, name in enumerate(names)
 ]
 
-_BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
-_CLOCK_LAYOUT = re.compile(r"h+:m|yy|^utc$|^iso")
 _KINDS_OF_ROLE = {
     "time": ("time",),
     "current": ("current",),
@@ -86,29 +85,16 @@ _KINDS_OF_ROLE = {
 }
 
 
-@dataclass(frozen=True, slots=True)
-class Column:
-    index: int
-    name: str
-    role: str
-    unit: Unit | None
-    number: tuple[int, ...] = ()
-    """Of a cell or a sensor, after that of its module."""
-
-
-Found = dict[str, list[Column]]
-"""The best candidates for each kind of column."""
-
-
 def find_columns(names: list[str], options: TableOptions) -> Found:
     ranked: dict[str, dict[int, list[Column]]] = defaultdict(lambda: defaultdict(list))
     for index, name in enumerate(names):
-        if 0 < len(name) < _LONGEST_NAME and not name[0].isdigit() and (meaning := _meaning(name)):
+        if 0 < len(name) < LONGEST_NAME and not name[0].isdigit() and (meaning := _meaning(name)):
             kind, rank, role, unit, number = meaning
             ranked[kind][rank].append(Column(index, name, role, unit, number))
     found: Found = {kind: by_rank[min(by_rank)] for kind, by_rank in ranked.items()}
+    add_hinted(found, names)
     for role, pattern in options.columns.items():
-        for kind in _KINDS_OF_ROLE[role]:
+        for kind in (*_KINDS_OF_ROLE[role], HINTED.get(role, "")):
             found.pop(kind, None)
         if chosen := _named(role, pattern, names):
             found["voltage" if role == "voltage" and "{n}" not in pattern else _KINDS_OF_ROLE[role][0]] = (
@@ -120,15 +106,17 @@ def find_columns(names: list[str], options: TableOptions) -> Found:
 
 
 def missing_roles(found: Found) -> list[str]:
-    needs = {"time": ("time", "date"), "current": ("current",), "voltage": _KINDS_OF_ROLE["voltage"]}
-    return [role for role, kinds in needs.items() if not any(kind in found for kind in kinds)]
+    """Those for which there is not even a candidate."""
+    needs = {"time": ("time", "date"), "voltage": _KINDS_OF_ROLE["voltage"], "current": ("current",)}
+    return [role for role, kinds in needs.items() if not found.keys() & {*kinds, HINTED[role]}]
 
 
 @lru_cache(1024)
 def _meaning(name: str) -> tuple[str, int, str, Unit | None, tuple[int, ...]] | None:
     if name.startswith("|"):
         return None  # BioLogic's amplitudes, such as |I|/A
-    stem, stated = _split_unit(name)
+    text, stated = split_unit(name)
+    stem = re.sub(r"(?<!\d)_|_(?!\d)", "", re.sub(r"[\W_]+", "_", text))
     for kind, rank, role, pattern in _PATTERNS:
         if not (found := pattern.fullmatch(stem)):
             continue
@@ -146,32 +134,16 @@ def _meaning(name: str) -> tuple[str, int, str, Unit | None, tuple[int, ...]] | 
     return None
 
 
-def _split_unit(name: str) -> tuple[str, str]:
-    """A name without punctuation, and the unit that it has in brackets or after a slash."""
-    text, unit = re.sub(r"^<(\w+)>", r"mean\1", fold(name)), ""
-    for bracket in _BRACKETS.finditer(text):
-        if _is_unit(bracket[1]) or _CLOCK_LAYOUT.search(bracket[1]):
-            text, unit = text.replace(bracket[0], " "), bracket[1] if _is_unit(bracket[1]) else unit
-    start, slash, end = text.rpartition("/")
-    if slash and not unit and _is_unit(end):
-        text, unit = start, end
-    return re.sub(r"(?<!\d)_|_(?!\d)", "", re.sub(r"[\W_]+", "_", text)), unit
-
-
-def _is_unit(text: str) -> bool:
-    return any(unit_of(role, text) for role in UNITS)
-
-
 def _named(role: str, pattern: str, names: list[str]) -> list[Column]:
     """The columns that a --column flag means. The name may be given with or without its unit."""
     wanted = re.compile(_N.join(map(re.escape, fold(pattern).strip().split("{n}"))))
     columns = []
     for index, name in enumerate(names):
-        name = name[:_LONGEST_NAME]
+        name = name[:LONGEST_NAME]
         bare = re.sub(r"\s*(/[^/]*|[(\[][^(\[]*[)\]])$", "", fold(name))
         if found := wanted.fullmatch(fold(name)) or wanted.fullmatch(bare):
             last_word = re.split(r"[\s_]", bare)[-1] if re.search(r"[\s_]", bare) else ""
-            unit = unit_of(role, _split_unit(name)[1] or last_word)
+            unit = unit_of(role, split_unit(name)[1] or last_word)
             columns.append(Column(index, name, role, unit, tuple(map(int, found.groups()))))
     return columns
 
@@ -187,17 +159,19 @@ def with_units(found: Found, units_row: list[str], options: TableOptions) -> Fou
         chosen[role] = unit
 
     def settled(kind: str, column: Column) -> Column:
-        if column.role in chosen and not (kind == "date" and "time" in found):
+        if column.role in chosen and not (kind in ("date", "time?") and "time" in found):
             return replace(column, unit=chosen[column.role])
         text = units_row[column.index] if column.role and column.index < len(units_row) else ""
         below = unit_of(column.role, text) if text else None
+        if kind in HINTED.values():
+            return replace(column, unit=column.unit or below)
         if below and column.unit and below != column.unit:
             raise ValueError(
                 f"{column.name!r} is in {column.unit.name} by its name, but {excerpt(text)} stands under it. "
                 f"Say which with --unit {column.role}={below.name}."
             )
         if column.role == "current" and not (below or column.unit):
-            stray = _BRACKETS.search(column.name)
+            stray = BRACKETS.search(column.name)
             if stray or re.search(r"\w", text):
                 raise ValueError(
                     f"the unit of {column.name!r} is not known. Give it with --unit current=UNIT "
@@ -247,9 +221,7 @@ def check_flags(names: list[str], options: TableOptions) -> None:
 
 
 def _no_such_column(name: str, names: list[str]) -> str:
-    return (
-        f"has no column {name!r}. {suggest(name, [known[:_LONGEST_NAME] for known in names if known][:30])}"
-    )
+    return f"has no column {name!r}. {suggest(name, [known[:LONGEST_NAME] for known in names if known][:30])}"
 
 
 def cell_left_out(names: list[str], cells: list[Column]) -> str | None:
@@ -259,14 +231,17 @@ def cell_left_out(names: list[str], cells: list[Column]) -> str | None:
     return next((name for name, found in named if found and (int(found[1]),) not in numbers), None)
 
 
-def explain_missing(names: list[str], found: Found, options: TableOptions) -> str:
-    role = missing_roles(found)[0]
+def explain_missing(names: list[str], role: str, options: TableOptions) -> str:
     known = [name for name in names if name]
     if role in options.columns:
         return _no_such_column(options.columns[role], names)
     listed = ", ".join(excerpt(name, 30) for name in known[:12]) + ", …" * (len(known) > 12)
-    example = "NAME, with {n} for a cell's number" if role == "voltage" else "NAME"
+    if role == "voltage":
+        return (
+            f"has no cell voltages among {listed}. Have the app or logger record each cell. If they are "
+            "there, name them with --column voltage=NAME, with {n} for a cell's number."
+        )
     return (
-        f"no column is known to be the {role} among {listed}. Name it with --column {role}={example}, "
+        f"no column is known to be the {role} among {listed}. Name it with --column {role}=NAME, "
         f"and its unit with --unit {role}=UNIT."
     )

@@ -7,6 +7,7 @@ each direction. Any of them may start again at a step or a cycle.
 import numpy as np
 
 from packwatch.common.arrays import Floats
+from packwatch.sources.tables.sparse import filled
 
 _RESET_SHARE = 0.002
 """A fall to zero of less than this share of the counter's range is taken for ordinary counting."""
@@ -36,7 +37,7 @@ class Counter:
             self._last = np.nan_to_num(counted[known.argmax()])
         if self.newest_ah is None:
             self.newest_ah = float(self._last[0]) if self.is_net else 0.0
-        values = _filled(np.vstack((self._last, counted)))
+        values = filled(np.vstack((self._last, counted)))
         current_a = np.nan_to_num(current_a)
         largest_a = np.maximum(np.abs(current_a), np.abs(np.append(self._current_a, current_a[:-1])))
         reach_ah = largest_a * step_s / 3600
@@ -69,7 +70,7 @@ class Counter:
             if not self.is_net and values.min() >= 0 and self._agreement[1] < 0 and not clear[0]:
                 return -_rises(values, reach_ah)
             return -gains if self._agreement.sum() < -0.2 * self._flowed_ah.sum() else gains
-        direction = _filled(
+        direction = filled(
             np.append(self._direction, np.where(current_a == 0, np.nan, np.sign(current_a)))[:, None]
         )
         self._direction = direction[-1, 0]
@@ -81,12 +82,6 @@ def _rises(values: Floats, reach_ah: Floats) -> Floats:
     before, after = np.abs(values[:-1]), np.abs(values[1:])
     reset = (after < before) & ((after < 0.5 * before) | (after <= 1.5 * reach_ah))
     return np.where(reset, after, after - before)
-
-
-def _filled(values: Floats) -> Floats:
-    """Each NaN replaced by the value above it."""
-    rows = np.where(np.isfinite(values), np.arange(len(values))[:, None], 0)
-    return np.take_along_axis(values, np.maximum.accumulate(rows), axis=0)
 
 
 def pace(net_ah: Floats, current_a: Floats, step_s: Floats) -> float | None:

@@ -9,7 +9,9 @@ from packwatch.sources.tables.units import Unit, fold, unit_of
 
 Decimal = Literal["point", "comma"]
 
-_MISSING = re.compile(r"|[-+]?(?:nan|inf(?:inity)?)|n[/.]?a\.?|nat|null|none|[-–—?.]+|#[a-z/0]+[!?]?")
+_MISSING = re.compile(
+    r"|[-+]?(?:nan|inf(?:inity)?)|n[/.]?a\.?|nat|null|none|unknown|unavailable|[-–—?.]+|#[a-z/0]+[!?]?"
+)
 _GROUPED = r"\d{{1,3}}(?:[{0} '’]\d{{3}})+"
 _PARTS = re.compile(
     r"(?P<sign>[-+(]?) ?(?P<digits>[\d.,][\d.,'’ ]{0,60}?(?:e[-+]?\d+)?)(?P<after>[-)]?) ?(?P<unit>\D{0,12})"
@@ -32,6 +34,8 @@ def is_missing(text: str) -> bool:
 
 def number(text: str, decimal: Decimal, role: str = "", unit: Unit | None = None) -> float:
     """The field's value, or NaN if it is marked as missing. A unit beside it must be the column's."""
+    if not text:
+        return math.nan
     if ("." if decimal == "comma" else "_") not in text:
         try:
             return float(text.replace(",", ".") if decimal == "comma" else text)

@@ -14,12 +14,14 @@ from packwatch.common.arrays import Floats
 from packwatch.common.text import decode, excerpt
 from packwatch.sources.table_options import TableOptions
 from packwatch.sources.tables import fields
-from packwatch.sources.tables.columns import Column, find_columns, missing_roles
+from packwatch.sources.tables.column import Column
+from packwatch.sources.tables.columns import find_columns, missing_roles
 from packwatch.sources.tables.header import Header, TableError
 from packwatch.sources.tables.layout import Layout
 
 _SEPARATORS = ",;\t| "
 _MOST_LINES_IN_A_FIELD = 10
+_MOST_SAMPLED_ROWS = 6000
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t])"[^"]*$')
 _CLOSING_QUOTE = re.compile(r'[^"]*"(?:$|[,;\t])')
 _LARGEST = 1e11
@@ -67,27 +69,33 @@ def records_of(header: Header, lines: Iterable[str]) -> Iterator[list[str]]:
 
 
 def sample_of(header: Header, lines: list[str]) -> list[list[str]]:
-    """The first records, and half as many from further on."""
+    """The first records, and half as many from further on. All of them, if values must tell the columns."""
     count = max(10, min(100, 20_000 // len(header.names)))
+    lines = [line for line in lines if line]
     rest = iter(lines)
     first = list(islice(records_of(header, rest), count))
+    current = header.found.get("current")
+    if not current or "cells?" in header.found or not all(row[current[0].index] for row in first):
+        return [*first, *islice(records_of(header, rest), _MOST_SAMPLED_ROWS)]
     return [*first, *records_of(header, islice(rest, 0, None, 2 * len(lines) // count + 1))]
 
 
 class RowParser:
-    """Gives a column for the time, for each of `layout.numbers`, and for the step's direction if stated."""
+    """Gives a column for the time, the current, the rest of `layout.numbers`, and a stated direction."""
 
     def __init__(self, layout: Layout, options: TableOptions) -> None:
         self.layout, self.header, self.options = layout, layout.header, options
-        self.columns = [layout.time, *layout.numbers]
+        self.columns = [layout.clock.column, *layout.numbers]
         self.odd_rows: dict[str, tuple[int, int]] = {}
         """How many rows were odd in each way, and the line of the first."""
         self._direction = lru_cache(256)(fields.direction)
-        self._needed = max(column.index for column in (layout.time, layout.current, *layout.cells)) + 1
+        self._needed = (
+            max(column.index for column in self.columns[: 1 + bool(layout.current) + len(layout.cells)]) + 1
+        )
         self._used = max(column.index for column in self.columns) + 1
 
     def parse(self, block: Lines) -> Floats:
-        values = self._at_once(block.lines)
+        values = self._at_once([line for line in block.lines if line])
         if values is None:
             rows = (
                 self._row(line, number, block.ended)
@@ -106,14 +114,14 @@ class RowParser:
         scaled[np.abs(scaled) > _LARGEST] = np.nan
         if np.isnan(values[:, 0]).any():
             raise TableError(
-                f"{self.layout.time.name!r} is out of range near here. Check its unit.", block.first
+                f"{self.layout.clock.column.name!r} is out of range near here. Check its unit.", block.first
             )
-        return values
+        return values if self.layout.current else np.insert(values, 1, np.nan, axis=1)
 
     def _at_once(self, lines: list[str]) -> Floats | None:
         """NumPy's parser, for a block in which every row is whole and every number plain."""
         layout, delimiter = self.layout, self.header.delimiter
-        if self.header.indent or self.header.wrapped or layout.day or delimiter == " ":
+        if not lines or self.header.indent or self.header.wrapped or layout.clock.day or delimiter == " ":
             return None
         width = _common_width(lines, delimiter)
         if not self._used <= width <= len(self.header.names) + all(line[-1:] == delimiter for line in lines):
@@ -124,8 +132,8 @@ class RowParser:
             lines = [line.replace(",", ".") for line in lines]
         indices = [column.index for column in (*self.columns, layout.state) if column]
         converters: dict[int | str, Callable[[str], float]] = {}
-        if layout.parse_time:
-            converters[layout.time.index] = layout.parse_time
+        if layout.clock.parse:
+            converters[layout.clock.column.index] = layout.clock.parse
         if layout.state:
             converters[layout.state.index] = self._direction
         for attempt in (lines, (_with_nans(line, delimiter) for line in lines)):
@@ -147,7 +155,7 @@ class RowParser:
         row = self.header.split(line)
         if not self.header.is_record(row) or row == self.header.units_row:
             return None
-        if any(row[width:]):
+        if any(row[width:]) and not self._has_only_grown(row):
             raise TableError(
                 f"has {len(row)} fields, but the header has {width}. If commas are also decimal or thousands "
                 "marks, save the table again with semicolons or tabs between the fields.",
@@ -165,9 +173,20 @@ class RowParser:
         values = [time, *(self._number(row, column, number) for column in self.columns[1:])]
         return [*values, self._direction(row[layout.state.index])] if layout.state else values
 
+    def _has_only_grown(self, row: list[str]) -> bool:
+        """Whether a row's extra fields follow all that is read, as when an app's update adds columns."""
+        layout = self.layout
+        if self._used >= len(self.header.names) or len(layout.cells) < 2 or not layout.usual_cell:
+            return False
+        try:
+            ends = [fields.number(row[layout.cells[k].index], layout.decimal) for k in (0, -1)]
+        except ValueError:
+            return False
+        return all(not abs(end) > 0 or abs(abs(end) / layout.usual_cell - 1) < 0.3 for end in ends)
+
     def _time(self, row: list[str], number: int) -> float:
         """NaN for a row that is to be left out."""
-        layout, text = self.layout, row[self.layout.time.index]
+        layout, text = self.layout, row[self.layout.clock.column.index]
         if fields.is_missing(text) or not any(map(str.isdigit, text)):
             if missing_roles(find_columns(row, self.options)):
                 self._note("left out for want of a time", number)
@@ -176,17 +195,17 @@ class RowParser:
                     "a second, different header starts here. Save each table as its own file.", number
                 )
             return math.nan
-        if not layout.parse_time:
-            return self._number(row, layout.time, number)
-        text = f"{row[layout.day.index]} {text}" if layout.day else text
+        if not layout.clock.parse:
+            return self._number(row, layout.clock.column, number)
+        text = f"{row[layout.clock.day.index]} {text}" if layout.clock.day else text
         try:
-            return layout.parse_time(text)
+            return layout.clock.parse(text)
         except ValueError:
             remedy = "Correct it, or check --date-order."
             if text.count(":") == 1 and len(text) < 8:
                 remedy = "For minutes and seconds add --unit time=s, for hours and minutes --unit time=min."
             raise TableError(
-                f"{layout.time.name!r} holds {excerpt(text)}, not a clear time. {remedy}", number
+                f"{layout.clock.column.name!r} holds {excerpt(text)}, not a clear time. {remedy}", number
             ) from None
 
     def _number(self, row: list[str], column: Column, number: int) -> float:

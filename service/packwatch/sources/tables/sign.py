@@ -3,6 +3,8 @@
 A cell's voltage rises at once when more current flows in, and rises over time as charge does.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from packwatch.common.arrays import Floats
@@ -11,6 +13,9 @@ _LAGS = (0, -1, 1, -2, 2)
 """In rows. A logger may write voltage and current from different instants."""
 _LEAST_RESPONSE_V = 0.003
 _LEAST_DRIFT = 0.1
+_LONGEST_STEP_S = 900.0
+
+Judge = Callable[[Floats, Floats, Floats], int]
 
 
 def evidence(time_s: Floats, current_a: Floats, voltage_v: Floats) -> int:
@@ -24,6 +29,28 @@ def evidence(time_s: Floats, current_a: Floats, voltage_v: Floats) -> int:
         return 0
     time_s, current_a, voltage_v = time_s[known], current_a[known], voltage_v[known]
     return _from_steps(time_s, current_a, voltage_v) or _from_drift(time_s, current_a, voltage_v)
+
+
+def verdict(time_s: Floats, current_a: Floats, voltage_v: Floats, by: Judge = evidence) -> int:
+    """What most of a few cells say. A mean of cells that are read in turn would jump about."""
+    votes = [by(time_s, current_a, cell_v) for cell_v in voltage_v[:, :: voltage_v.shape[1] // 5 + 1].T]
+    return int(np.sign(np.mean(votes))) if abs(np.mean(votes)) > 0.5 else 0
+
+
+def leaning(time_s: Floats, current_a: Floats, voltage_v: Floats) -> int:
+    """Weaker than `evidence`: the sign under which a resistance and a capacity explain far more."""
+    charge = np.nancumsum(current_a * np.minimum(np.diff(time_s, prepend=time_s[0]), _LONGEST_STEP_S))
+    known = np.isfinite(current_a) & (voltage_v > 0)
+    if known.sum() < 5:
+        return 0
+    causes, effect = np.c_[current_a, charge][known], voltage_v[known] - voltage_v[known].mean()
+    causes -= causes.mean(axis=0)
+    left = {1: effect @ effect, -1: effect @ effect}
+    for some in (causes, causes[:, :1], causes[:, 1:]):
+        gains = np.linalg.lstsq(some, effect)[0]
+        if abs(way := int(np.sign(gains).mean())) == 1 and np.ptp(some @ gains) >= _LEAST_RESPONSE_V:
+            left[way] = min(left[way], np.sum((effect - some @ gains) ** 2))
+    return int(left[1] < 0.7 * left[-1]) - int(left[-1] < 0.7 * left[1])
 
 
 def _from_steps(time_s: Floats, current_a: Floats, voltage_v: Floats) -> int:

@@ -21,7 +21,7 @@ def _spellings(*units: tuple[Unit, str]) -> dict[str, Unit]:
 
 UNITS = {
     "time": _spellings(
-        (Unit("s"), "sec secs second seconds"),
+        (Unit("s"), "sec secs second seconds сек"),
         (Unit("ms", per=1e3), "msec millis millisecond milliseconds"),
         (Unit("us", per=1e6), "usec micros microsecond microseconds"),
         (Unit("ns", per=1e9), "nanosecond nanoseconds"),
@@ -30,16 +30,16 @@ UNITS = {
         (Unit("d", 86_400), "day days"),
     ),
     "current": _spellings(
-        (Unit("A"), "amp amps ampere amperes"),
-        (Unit("mA", per=1e3), "mamps milliamp milliamps milliampere"),
+        (Unit("A"), "amp amps ampere amperes а"),
+        (Unit("mA", per=1e3), "mamps milliamp milliamps milliampere ма"),
         (Unit("uA", per=1e6), "microampere"),
         (Unit("kA", 1e3), ""),
     ),
     "voltage": _spellings(
-        (Unit("V"), "volt volts vdc"), (Unit("mV", per=1e3), "mvolts millivolt millivolts")
+        (Unit("V"), "volt volts vdc в"), (Unit("mV", per=1e3), "mvolts millivolt millivolts мв")
     ),
     "temperature": _spellings(
-        (Unit("C"), "degc celsius degreec degreesc degreecelsius oc"),
+        (Unit("C"), "degc celsius degreec degreesc degreecelsius oc с"),
         (Unit("K", plus=-273.15), "kelvin"),
         (Unit("F", 5, 9, -160 / 9), "degf fahrenheit"),
     ),
@@ -62,9 +62,9 @@ def fold(text: str) -> str:
 
 def unit_of(role: str, text: str) -> Unit | None:
     """The unit that `text` spells, as in `mA.h`, `[V]` or `°C` with its degree sign damaged."""
-    if re.search(r"[\d%/]", text := fold(text).replace("ï¿1⁄2", "")):
+    if re.search(r"[\d%/ω]", text := fold(text).replace("ï¿1⁄2", "")):
         return None
-    return UNITS[role].get(re.sub("[^a-z]", "", text))
+    return UNITS[role].get(re.sub("[^a-z]", "", text)) or UNITS[role].get(re.sub("[^а-я]", "", text))
 
 
 def names_of(role: str) -> str:
