@@ -37,6 +37,7 @@ def readings(language):
             (time_s + 0.2 + k // 4 / 10, cell.format(n + 1), cells_v[n], volts)
             for k, n in enumerate(TEXT_ORDER)
         )
+        yield time_s + 0.5, "OBD Module Voltage", 14.5, volts
         yield time_s + 0.6, "Vehicle speed", 50, "km/h"
 
 
@@ -263,6 +264,6 @@ def test_a_last_cell_that_dies_or_wakes_is_no_padding(load):
 
 def test_a_fault_in_a_long_table_is_named_by_its_own_line(load):
     lines = long_table().splitlines()
-    lines[1102] = lines[1102].replace(f'"{-CURRENT_A[100]}"', '"lots"')
-    with pytest.raises(InputError, match=r"line 1103: .*Current.* holds 'lots'"):
+    lines[1202] = lines[1202].replace(f'"{-CURRENT_A[100]}"', '"lots"')
+    with pytest.raises(InputError, match=r"line 1203: .*Current.* holds 'lots'"):
         load("\n".join(lines))

@@ -106,7 +106,7 @@ def headers_in(lines: list[str], options: TableOptions) -> Iterator[Header]:
         wrapped = bool(re.fullmatch(r'\s*"(?:[^"]|"")*"[,;\s]*', line))
         for delimiter in _DELIMITERS:
             names = split(line.lstrip("#~% ") if delimiter == " " else line, delimiter, wrapped)
-            if len(names) < 2 or (delimiter == " " and re.search("[,;|]", line)):
+            if len(names) < 2 or (delimiter == " " and re.search(r"[,;|]|\S\t+\S.*\t", line)):
                 continue
             names[0] = names[0].lstrip("#~% ")
             found = (
