@@ -85,7 +85,7 @@ class Monitor:
         valid_v, trusted = screened.valid_v, screened.trusted
         if self.settings.exclude_cells or self.settings.extra_resistance_ohm:
             valid_v = np.where(np.isnan(valid_v) & self.included, np.nan, readings.voltage_v)
-        kept_v, reports = self.watch.feed(valid_v, trusted, keep)
+        kept_v, reports = self.watch.feed(valid_v, replace(trusted, voltage_v=screened.cell_v), keep)
         for time_s, findings in reports:
             self.alerts.report("watch", time_s, findings)
         self._notice_current(readings)

@@ -34,6 +34,8 @@ _MOST_SHORTS = 3
 class Screened:
     valid_v: Floats
     """The readings that were not rejected."""
+    cell_v: Floats
+    """What the limits are held against: those, with the mean for two cells that share a bad sense wire."""
     trusted: Readings
     """Of those, the ones that show the cell itself and not its sensor or its balancer."""
     reports: Reports
@@ -97,8 +99,12 @@ class Screen:
             start = stop
 
         valid_v = np.where(by_balancer, readings.voltage_v, volts) if disturbed else volts
+        cell_v = valid_v
         for rows, marks in marked:
             if marks.any():
+                if (wired := (marks & WIRE) != 0).any():
+                    cell_v = cell_v.copy() if cell_v is valid_v else cell_v
+                    cell_v[rows, wired] = valid_v[rows, wired].mean(axis=1, keepdims=True)
                 bleeding = (marks & BLEEDING) != 0
                 volts = volts.copy() if volts is valid_v else volts
                 volts[rows, _with_neighbours(bleeding) | ((marks & (FROZEN | WIRE)) != 0)] = np.nan
@@ -107,7 +113,7 @@ class Screen:
                         balancing = balancing.copy() if balancing.size else np.zeros(volts.shape, np.bool_)
                     balancing[rows] |= bleeding
         trusted = replace(readings, voltage_v=volts, current_a=amps, charge_ah=charge_ah, balancing=balancing)
-        return Screened(valid_v, trusted, reports)
+        return Screened(valid_v, cell_v, trusted, reports)
 
     def would_pass(self, readings: Readings) -> Bools:
         """Which of some readings that are still to be fed look right. It changes nothing."""
