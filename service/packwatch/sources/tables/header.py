@@ -158,12 +158,12 @@ def is_value(text: str) -> bool:
 
 def _no_header(nearest: Header | None, lines: list[str], options: TableOptions) -> TableError:
     missing = missing_roles(nearest.found) if nearest else []
+    below = next((line for line in lines[nearest.line :] if any(nearest.split(line))), "") if nearest else ""
+    if nearest and _plain_kinds(nearest) and not below:
+        return TableError("has a header but no rows under it. Export it again.", nearest.line)
     if nearest and not nearest.found.keys() & {"cells", "voltage", "taps"} and "time" not in missing:
-        missing = ["voltage"]
+        missing = missing if _could_head(nearest) else ["voltage"]
     if nearest and not missing:
-        below = next((line for line in lines[nearest.line :] if any(nearest.split(line))), None)
-        if below is None:
-            return TableError("has a header but no rows under it. Export it again.", nearest.line)
         return TableError(
             f"no time can be read in the rows under the header, which begin {excerpt(below)}. "
             "Write it as seconds, h:mm:ss or 2026-03-01 12:00:00, or choose with --column time=NAME.",

@@ -136,7 +136,7 @@ class Wide:
         needed = max(long.name, *long.values, *long.shared) + 1
         for block in self._lines(header.data_line):
             for number, line in enumerate(block.lines, block.first):
-                row = header.split(line)
+                row = header.split(line.replace("\xa0", " "))
                 if len(row) < needed or not row[long.name] or row[long.name] == header.names[long.name]:
                     continue
                 if any(row[len(header.names) :]) or (len(row) > len(header.names) and not header.names[-1]):

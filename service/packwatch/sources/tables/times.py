@@ -86,9 +86,10 @@ def _fineness(column: Column, sample: Sample) -> float:
     return len(set(sample.texts(column))) / len(sample.rows)
 
 
-def _merit(date: Column, sample: Sample) -> tuple[float, bool]:
-    """The finest is best, and then a Unix time, which leaves no doubt about zone and order."""
-    return round(_fineness(date, sample), 1), not stamps.is_date(sample.texts(date)[0])
+def _merit(date: Column, sample: Sample) -> tuple[float, bool, float]:
+    """The finest is best; then a Unix time, which has no zone to doubt; then the start of a scan."""
+    first = _first(sample.values(date))
+    return round(_fineness(date, sample), 1), math.isfinite(first), -np.nan_to_num(first)
 
 
 def _dated(time: Column, day: Column | None, first: str, sample: Sample, options: TableOptions) -> Clock:
