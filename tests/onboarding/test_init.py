@@ -1,6 +1,7 @@
 """Finding the signals in a DBC that was never seen, and what a log adds to that."""
 
 import json
+import struct
 import tomllib
 from pathlib import Path
 
@@ -17,7 +18,18 @@ from packwatch.signals.dbc import load_dbc, parse_dbc
 from packwatch.signals.decoder import Decoder
 from packwatch.signals.mapping import Names
 from packwatch.sources.logs import read_logs
-from tests.signals.bus import HEAD, cell_frame, current_frame, dbc_text, drive, frame, joined, latest, signal
+from tests.signals.bus import (
+    HEAD,
+    cell_frame,
+    current_frame,
+    dbc_text,
+    drive,
+    frame,
+    joined,
+    latest,
+    rows_of,
+    signal,
+)
 from tests.support import SHARED, needs_shared, packwatch
 
 
@@ -227,9 +239,13 @@ def test_real_dbc_files(tmp_path, name, cells, first, current, sensors):
     assert Decoder(pack.signals, pack.cells, pack.load_model()).layout.count("temperature") == sensors
 
 
+FURTHER = ("ford-mach-e-96s", "hyundai-ioniq-28kwh", "porsche-taycan-198s", "zeekr-001-110s")
+LOGS = sorted(path.parent for path in SHARED.glob("can/*/pack.toml"))
+
+
 @needs_shared
 @pytest.mark.parametrize(
-    "folder", sorted(path.parent for path in SHARED.glob("can/*/pack.toml")), ids=lambda p: p.name
+    "folder", LOGS + [SHARED / "can/further" / name for name in FURTHER], ids=lambda p: p.name
 )
 def test_real_logs_get_a_configuration_that_reads_them_rightly(tmp_path, folder):
     expected = json.loads((folder / "expected.json").read_text())
@@ -246,3 +262,78 @@ def test_real_logs_get_a_configuration_that_reads_them_rightly(tmp_path, folder)
     )
     if expected["net_Ah"] is not None:
         assert decoder.net_ah == pytest.approx(expected["net_Ah"], abs=1e-3)
+
+
+def scanned(folder, text, frames, **options):
+    """The cells that a configuration from `init` reads from six passes of these frames."""
+    messages = [frame(k / 100, 1, data) for k, data in enumerate(frames * 6)]
+    (pack,) = initialised(folder, dbc_of(BMS_Data=text), messages, **options)
+    return pack, latest(rows_of(Decoder(pack.signals, pack.cells, pack.load_model()), messages))
+
+
+MV = 3600 + np.arange(60) * 37 % 101
+THREE = "".join(signal(f"voltage_{k}", f"{16 * k}|16@1+", 0.001, unit="V") for k in (3, 2, 1))
+
+
+@pytest.mark.parametrize(("name", "first"), [("CellID", 0), ("idx", 1), ("qq", 0)])
+def test_an_index_and_a_value(tmp_path, capsys, name, first):
+    text = signal(name, "0|8@1+") + signal("CellVoltage", "8|16@1+", 0.001, unit="V") + signal("x", "24|8@1+")
+    frames = [struct.pack("<BHB", first + k, MV[k], k // 12) for k in range(24)]
+    assert scanned(tmp_path, text, frames)[1] == pytest.approx(MV[:24] / 1e3)
+    assert f"numbered by {name}," in capsys.readouterr().out
+
+
+def test_an_index_that_names_a_frames_first_cell(tmp_path):
+    frames = [struct.pack("<4H", k, *MV[k : k + 3]) for k in range(0, 30, 3)]
+    assert scanned(tmp_path, signal("first_index", "0|8@1+") + THREE, frames)[1] == pytest.approx(
+        MV[:30] / 1e3
+    )
+
+
+def test_two_indices_and_an_unused_input_on_each_chip(tmp_path):
+    inputs = np.insert(MV[:20].reshape(4, 5), 2, 0, axis=1).reshape(4, 2, 3)
+    frames = [struct.pack("<BB3H", group, ic, *inputs[ic, group]) for group in range(2) for ic in range(4)]
+    pack, volts = scanned(tmp_path, signal("cell", "0|8@1+") + signal("ic", "8|8@1+") + THREE, frames)
+    assert volts == pytest.approx(MV[:20] / 1e3)
+    assert pack.signals.unused_inputs == (3, 9, 15, 21)
+
+
+@pytest.mark.parametrize("name", ["AliveCounter", "qq"])
+def test_a_rolling_counter_is_no_index(tmp_path, name):
+    noise = np.random.default_rng(0).integers(-2, 3, (64, 3))
+    frames = [struct.pack("<4H", k % 4, *(MV[:3] + noise[k])) for k in range(64)]
+    assert scanned(tmp_path, signal(name, "0|8@1+") + THREE.replace("voltage", "Cell"), frames)[0].cells == 3
+
+
+def test_an_index_needs_a_log_or_the_number_of_cells(tmp_path):
+    text = dbc_of(Cells=signal("idx", "0|8@1+") + THREE)
+    with pytest.raises(InputError, match=r"numbered by idx\. Give --log or --cells"):
+        initialised(tmp_path, text)
+    assert initialised(tmp_path, text, cells=20)[0].signals.index.cell_voltage[0].count == 7
+
+
+@pytest.mark.parametrize(
+    ("scale", "unit", "stated"),
+    [
+        (1, "", "0.1 mV"),
+        (1, "volts", "0.1 mV"),
+        (0.001, "V", "100 mV"),
+        (1e-4, "mV", "V"),
+        (1e-4, "degC", "V"),
+    ],
+)
+def test_a_missing_or_wrong_unit_is_told_from_the_log(tmp_path, capsys, scale, unit, stated):
+    text = "".join(signal(f"CellVoltage{k + 1}", f"{16 * k}|16@1+", scale, unit=unit) for k in range(4))
+    assert scanned(tmp_path, text, [struct.pack("<4H", *MV[:4] * 10)])[1] == pytest.approx(MV[:4] / 1e3)
+    assert f"cell_voltage to be in {stated}." in capsys.readouterr().out
+
+
+def test_a_current_with_no_unit_that_can_only_be_in_milliamperes(tmp_path):
+    text = dbc_text(12).replace('(0.01,0) [0|0] "A"', '(10,0) [0|0] ""')
+    assert initialised(tmp_path, text, drive(30))[0].signals.units.current == "mA"
+
+
+def test_a_given_dbc_is_not_overruled_by_a_profile(tmp_path):
+    messages = [frame(k / 100, 0x401, struct.pack("<4H", k % 32, *[37_000] * 3)) for k in range(320)]
+    with pytest.raises(InputError, match=r"gives no cell voltages.*tesla-model-3.*leave out --dbc"):
+        initialised(tmp_path, dbc_text(12), messages)

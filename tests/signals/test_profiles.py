@@ -218,7 +218,7 @@ def test_a_profile_beside_the_configuration(tmp_path):
 @pytest.mark.parametrize(
     ("sound", "spoilt", "message"),
     [
-        ("format = 1", "format = 2", "upgrade packwatch"),
+        ("format = 1", "format = 3", "upgrade packwatch"),
         ("repeat", "repeats", "Did you mean 'repeat'"),
         ("8|16@1+", "8,16", "as a DBC does"),
         ("repeat = 2", "repeat = 40", "beyond the longest frame"),
@@ -243,7 +243,8 @@ def test_a_faulty_profile_says_what_is_wrong(tmp_path, sound, spoilt, message):
         (96, {"profile": "nisan-leaf"}, "Did you mean 'nissan-leaf'"),
         (97, {"profile": "nissan-leaf"}, "has 96 at most"),
         (96, {"profile": "nissan-leaf", "base_id": 1}, "fixed identifiers"),
-        (96, {"profile": "tesla-model-3"}, "does not know the sign"),
+        (16, {"profile": "jk"}, "does not know the sign"),
+        (16, {"profile": "daly"}, "does not know the sign"),
         (96, {"profile": "foxbms"}, "does not know the sign"),
     ],
 )

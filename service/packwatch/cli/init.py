@@ -66,7 +66,7 @@ def init(
         if "base_id" in draft.signals:
             origin = f"{origin} at {draft.signals['base_id']:#x}"
         if dbc and "profile" in draft.signals:
-            origin = f"{origin}, since {dbc} gave none"
+            origin = f"{origin}, since {dbc} has no cell signals"
         sensors = layout.count("temperature")
         print(
             printable(

@@ -34,7 +34,7 @@ _is_second_best = _any_word(
 )
 _is_cell = _any_word(r"\w*cell\w* cel cv bricks? blocks? zelle\w* vc")
 _is_battery = _any_word(r"\w*cell\w* \w*batt\w* [vi]?bat [vi]?pack\w* string stack modules? accu\w* akku",
-                        r"\w*bms bmu bmc becm cmu cmc csc lb lbc ess ress hvb")  # fmt: skip
+                        r"\w*bms bps ams bmu bmc becm cmu cmc csc lb lbc ess ress hvb")  # fmt: skip
 _is_other_device = _any_word(
     r"charger obc evse chademo ccs mains ac motor inv inverter ph phase stator dcdc lv aux\w* ptc",
     r"coil contactor compressor tpms tire brake steering solar mppt input output ref analog gpio adc supply",
@@ -48,7 +48,22 @@ _is_no_cell_temperature = _any_word(
 )
 _is_whole_pack = _any_word(r"[vi]?pack\w* total sum")
 _is_high_voltage = _any_word("hv ts shunt ivt")
+is_module = _any_word(
+    r"ic chip\w* mod module\w* seg\w* bank board slave stack cmu csc bmb afe ltc node section"
+)
+_is_position = _any_word(
+    r"\w*idx \w*index id no nr num\w* cell\w* tap ch chan\w* group page mux\w* addr\w* sensor"
+)
+_is_never_index = _any_word(
+    r"alive roll\w* count\w* cnt ctr seq\w* crc checksum fault\w* err\w* flags? \w*valid\w* bal\w*",
+    r"status state age soc res resist\w* total",
+)
 _NAMED_LIKE = {"current": _is_current, "temperature": _is_temperature, "pack_voltage": _is_voltage}
+
+
+def is_index(name: str) -> bool:
+    """By its name. A frame's own number is more often a rolling counter."""
+    return (is_module(name) or _is_position(name)) and not {"frame", "msg", "message"} & set(words(name))
 
 
 class Candidates:
@@ -64,16 +79,52 @@ class Candidates:
             entry for entry in self._sound if entry.bits.length >= 7 and not _is_no_measurement(entry.name)
         ]
 
-    def cells(self) -> list[Family]:
-        def score(family: Family) -> float:
-            entry = family[0]
-            is_named = _is_cell(entry.name) or _is_cell(entry.message.name)
-            if len(family) < (2 if is_named else 4 if _is_battery(entry.full_name) else 8):
-                return 0
-            doubts = _is_second_best(entry.full_name) + 2 * _is_other_device(entry.name)
-            return math.log2(len(family)) + 3 * is_named - 1.5 * doubts - len(entry.name) / 1000
+    def cells(self, in_any_unit: bool = False) -> list[Family]:
+        """Families of a signal for each cell. `in_any_unit` leaves it to a log to tell their scale."""
+        entries = [entry for entry in self._measurements if self._could_be_cell(entry, in_any_unit)]
+        return self._ranked(families(entries), lambda family: self.cell_score(family, len(family)))
 
-        return self._ranked(families(filter(self._could_be_cell, self._measurements)), score)
+    def indexed_cells(self, in_any_unit: bool = False) -> list[Family]:
+        """Families that may carry one cell after another, as an index in their message says."""
+        entries = [e for e in self._measurements if self._could_be_cell(e, in_any_unit) and self.indices([e])]
+
+        def score(family: Family) -> float:
+            indices = self.indices(family)
+            about = " ".join([family[0].full_name, family[0].message.sender, *(e.name for e in indices)])
+            if not (in_any_unit or _is_battery(about) or _is_cell(about) or is_module(about)):
+                return 0
+            is_named = any(is_index(each.name) for each in indices)
+            return self.cell_score(family, len(family) * (32 if is_named else 8 if indices else 0))
+
+        return self._ranked(families(entries), score, most=16)
+
+    def cell_score(self, family: Family, cells: int) -> float:
+        entry = family[0]
+        is_named = _is_cell(entry.name) or _is_cell(entry.message.name)
+        if cells < (2 if is_named else 4 if _is_battery(entry.full_name) else 8):
+            return 0
+        doubts = _is_second_best(entry.full_name) + 2 * _is_other_device(entry.name)
+        doubts += cells > len(family) and _is_no_measurement(entry.message.name)
+        return math.log2(cells) + 3 * is_named - 1.5 * doubts - len(entry.name) / 1000
+
+    def indices(self, family: Family) -> Family:
+        """The plain small numbers that each of the family's messages has, other than its own multiplexer."""
+        first = family[0]
+        taken = {each.bits for selectors in self.names.dbc.signal(first).present for each in selectors}
+        elsewhere = [{each.name for each in m.signals.values()} for m in {entry.message for entry in family}]
+        return [
+            entry
+            for entry in first.message.signals.values()
+            if entry.bits.length <= 16
+            and entry.scale == 1
+            and entry.bits not in taken
+            and entry not in family
+            if entry.multiplexer_values in ([], first.multiplexer_values) and _is_sound(self.names.dbc, entry)
+            if not any(unit_named(entry.unit) in units for units in UNITS_OF.values())
+            if not (_is_never_index(entry.name) or _is_extreme(entry.name))
+            if not (entry.bits.length == first.bits.length > 8 and not _is_no_measurement(entry.name))
+            if all(entry.name in names for names in elsewhere)
+        ]
 
     def currents(self, cells: Family) -> list[Family]:
         def score(family: Family) -> float:
@@ -151,16 +202,31 @@ class Candidates:
         low, high = sorted(value * factor + shift for value in self.names.dbc.signal(entry).ends)
         return low, high
 
+    def factor(self, entry: DbcSignal, quantity: Quantity) -> float:
+        return self._conversion(entry, quantity)[0]
+
+    def stated_factor(self, entry: DbcSignal, quantity: Quantity) -> float | None:
+        """By the DBC's own unit. None if that does not suit the quantity."""
+        unit = unit_named(entry.unit)
+        return UNITS_OF[quantity].get(unit, (None,))[0] if unit else 1.0
+
     def _conversion(self, entry: DbcSignal, quantity: Quantity) -> tuple[float, float]:
         return UNITS_OF[quantity].get(self.unit(entry, quantity) or unit_named(entry.unit), (1.0, 0.0))
 
-    def _could_be_cell(self, entry: DbcSignal) -> bool:
+    def _could_be_cell(self, entry: DbcSignal, in_any_unit: bool) -> bool:
         name, unit = entry.name, unit_named(entry.unit)
-        if _is_extreme(name) or _is_mean(name) or (unit and unit not in UNITS_OF["cell_voltage"]):
+        if _is_extreme(name) or _is_mean(name):
             return False
+        if unit and unit not in UNITS_OF["cell_voltage"]:
+            return (
+                in_any_unit and (_is_voltage(name) or _is_voltage(entry.unit)) and not _is_temperature(name)
+            )
         is_other = _is_temperature(entry.full_name) and not _is_voltage(name)
-        if not unit and (is_other or _is_current(name) or not (_is_cell(name) or _is_voltage(name))):
+        is_named = _is_cell(name) or _is_voltage(name) or (in_any_unit and _is_voltage(entry.message.name))
+        if not unit and (is_other or _is_current(name) or not is_named):
             return False
+        if in_any_unit:
+            return not (is_other and "temp" in name.lower())
         low, high = self.span(entry, "cell_voltage")
         step_v = 0 if entry.is_float else abs(entry.scale) * self._conversion(entry, "cell_voltage")[0]
         return low < self.cell_v < high and step_v <= self.cell_v / 100

@@ -49,8 +49,8 @@ def as_toml(
             lines.extend(
                 f"# {line}" for line in textwrap.wrap(printable(draft.comments.get(key, "")), _WIDTH)
             )
-            if key == "valid" and value:
-                lines.extend(f"valid.{quantity} = {_literal(flag)}" for quantity, flag in value.items())
+            if key in ("valid", "index") and value:
+                lines.extend(f"{key}.{quantity} = {_literal(each)}" for quantity, each in value.items())
             elif value is not None:
                 lines.append(
                     f"{key} = {_literal(_seen_from(folder, value) if isinstance(value, Path) else value)}"

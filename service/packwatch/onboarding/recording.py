@@ -1,19 +1,24 @@
 """The start of a log, kept in memory so that many configurations can be tried on it."""
 
 import math
+import struct
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from packwatch.cell.model import CellModel
+from packwatch.common.arrays import Floats
 from packwatch.onboarding.draft import Draft
 from packwatch.onboarding.survey import Survey
-from packwatch.records.frames import Frames
-from packwatch.signals.dbc import Dbc
+from packwatch.records.frames import ERROR, REMOTE, Frames
+from packwatch.signals.dbc import Dbc, DbcSignal
+from packwatch.signals.layout import MAX_EXTENDED_ID, Bits, Signal
 from packwatch.sources.logs import read_logs
 
 MOST_FRAMES = 2_000_000
+_MOST_PAYLOADS = 4000
 _CLEARLY_BETTER, _POOR_FIT = 0.7, 0.5
 
 
@@ -22,11 +27,36 @@ class Recording:
         self.path, self.model, self._dbc = path, model, dbc
         self.ids: set[int] = set()
         self._batches: list[Frames] = []
+        self._payloads: dict[int, list[bytes]] = {}
         for frames in read_logs([path]):
             self._batches.append(frames)
             self.ids.update(np.unique(frames.can_id).tolist())
             if sum(map(len, self._batches)) >= MOST_FRAMES:
                 break
+
+    def raws(self, entry: DbcSignal, beside: DbcSignal | None = None) -> Floats:
+        """A signal's raw values, plausible or not, in the first frames that carry it or one `beside` it."""
+        assert self._dbc
+        signal, carried = self._dbc.signal(entry), self._dbc.signal(beside or entry)
+        return np.array(
+            [
+                _number(data, signal)
+                for data in self._payloads_of(signal.address & MAX_EXTENDED_ID)
+                if len(data) >= carried.bits.bytes_needed
+                if any(all(s.low <= _raw(data, s.bits) <= s.high for s in each) for each in carried.present)
+            ],
+            np.float64,
+        )
+
+    def _payloads_of(self, can_id: int) -> list[bytes]:
+        if can_id not in self._payloads:
+            payloads = (
+                frames.data[k, : frames.length[k]].tobytes()
+                for frames in self._batches
+                for k in np.flatnonzero((frames.can_id == can_id) & (frames.flags & (ERROR | REMOTE) == 0))
+            )
+            self._payloads[can_id] = list(islice(payloads, _MOST_PAYLOADS))
+        return self._payloads[can_id]
 
     def survey(self, draft: Draft, **changes: Any) -> Survey:
         """What the log gives under the draft. Any sign will do until one is known."""
@@ -98,6 +128,19 @@ class Recording:
             draft.note(
                 "latency_s", "The age of a cell reading that fits the log best. Without it, it is learned."
             )
+
+
+def _raw(data: bytes, bits: Bits) -> int:
+    data = data[: bits.bytes_needed].ljust(bits.bytes_needed, b"\0")
+    below = 8 * len(data) - bits.position - bits.length if bits.big_endian else bits.position
+    return int.from_bytes(data, "big" if bits.big_endian else "little") >> below & (1 << bits.length) - 1
+
+
+def _number(data: bytes, signal: Signal) -> float:
+    raw, length = _raw(data, signal.bits), signal.bits.length
+    if signal.is_float:
+        return float(struct.unpack(">f" if length == 32 else ">d", raw.to_bytes(length // 8))[0])
+    return raw - (raw >> length - 1 << length) * signal.signed
 
 
 def guess_sign(draft: Draft, why: str) -> None:

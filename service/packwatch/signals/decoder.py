@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import numpy as np
 
@@ -59,6 +59,9 @@ class Decoder:
         self._damaged += frames.damaged
         if not len(frames):
             return
+        if self.layout.zero_filled:
+            least = np.isin(frames.can_id, self.layout.zero_filled) * np.uint8(8)
+            frames = replace(frames, length=np.maximum(frames.length, least))
         is_read = channels_read(frames, self._channel)
         for run, now_s in self._replies.unpack(frames, is_read):
             done = 0

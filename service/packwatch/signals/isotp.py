@@ -1,4 +1,4 @@
-"""Listening to ISO-TP (ISO 15765-2) replies on classic CAN, whoever asked for them.
+"""Listening to ISO-TP (ISO 15765-2) replies on classic CAN and CAN FD, whoever asked for them.
 
 A complete reply is cut into pages, which pass for multiplexed frames, so that the decode kernel needs to
 know nothing of the transport. Pages overlap, so that every value lies whole in one. They bear the time
@@ -49,6 +49,7 @@ class _Reply:
     heard_s: float
     size: int
     data: bytes
+    frame_bytes: int = 8
     sequence: int = 0
 
 
@@ -96,14 +97,14 @@ class Replies:
 
     def _follow(self, address: int, time_s: float, data: bytes) -> _Reply | None:
         """The reply that a frame completes. One that has lost a frame is dropped whole."""
-        kind, low = divmod(data[0], 16) if 2 <= len(data) <= 8 else (FLOW_CONTROL, 0)
+        kind, low = divmod(data[0], 16) if len(data) >= 2 else (FLOW_CONTROL, 0)
         if kind >= FLOW_CONTROL:
             return None
         reply = self._open.pop(address, None)
         if kind == CONSECUTIVE:
             if reply is None:
                 return None
-            is_whole = len(data) > min(7, reply.size - len(reply.data))
+            is_whole = len(data) > min(reply.frame_bytes - 1, reply.size - len(reply.data))
             if low != (reply.sequence + 1) % 16 or time_s - reply.heard_s > TIMEOUT_S or not is_whole:
                 self.broken += 1
                 return None
@@ -111,10 +112,11 @@ class Replies:
         else:
             self.broken += reply is not None
             if kind == SINGLE:
-                return _Reply(time_s, time_s, low, data[1 : 1 + low]) if low < len(data) else None
+                size, rest = (data[1], data[2:]) if len(data) > 8 and not low else (low, data[1:])
+                return _Reply(time_s, time_s, size, rest[:size]) if size <= len(rest) else None
             if len(data) < 8 or (size := low << 8 | data[1]) < 8:
                 return None
-            reply = _Reply(time_s, time_s, size, data[2:])
+            reply = _Reply(time_s, time_s, size, data[2 : 2 + size], len(data))
         if len(reply.data) == reply.size:
             return reply
         self._open[address] = reply

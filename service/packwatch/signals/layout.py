@@ -93,6 +93,8 @@ class Layout:
     replies: tuple[ReplyKind, ...] = ()
     current_positive: Sign | None = None
     """How the current is sent."""
+    zero_filled: tuple[int, ...] = ()
+    """The identifiers of frames that end after their last value, and are read as if zeros followed."""
 
     def count(self, quantity: Quantity) -> int:
         return len(self.signals.get(quantity, ()))

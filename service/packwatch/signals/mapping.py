@@ -1,40 +1,53 @@
 """From the names in `[packs.signals]` to the signals of a DBC file."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 from difflib import get_close_matches
-from itertools import pairwise
+from itertools import groupby, islice, pairwise, product
 
 from packwatch.common.errors import InputError
+from packwatch.records.readings import MAX_CELLS
 from packwatch.signals.dbc import Dbc, DbcSignal
-from packwatch.signals.layout import MEASURED, Bits, Flag, Quantity, Signal
-from packwatch.signals.settings import SignalSettings, ValidFlag
-from packwatch.signals.units import UNITS_OF, unit_named
+from packwatch.signals.layout import MEASURED, Bits, Flag, Quantity, Selector, Signal
+from packwatch.signals.settings import Index, SignalSettings, ValidFlag
+from packwatch.signals.units import UNITS_OF, conversion, unit_named
 
 
 def mapped_signals(dbc: Dbc, settings: SignalSettings, cells: int) -> dict[Quantity, list[Signal]]:
     """The signals that the settings name, scaled to V, A and °C. The current keeps the DBC's sign."""
     names = Names(dbc)
-    wanted = {"cell_voltage": cells, "temperature": settings.temperature_sensors}
+    unused = {number - 1 for number in settings.unused_inputs}
+    inputs = cells + len(unused)
+    if max(unused, default=0) >= inputs:
+        raise names.error(
+            "unused_inputs", f"input {max(unused) + 1} lies beyond the {cells} cells. Remove it."
+        )
+    wanted = {"cell_voltage": inputs, "temperature": settings.temperature_sensors}
     signals: dict[Quantity, list[Signal]] = {}
     for quantity in MEASURED:
         if not (given := getattr(settings, quantity)):
             continue
-        single = isinstance(given, str)
-        entries = names.find(quantity, (given,) if single else given, wanted.get(quantity))
+        single, count = isinstance(given, str), wanted.get(quantity)
+        entries = names.find(quantity, (given,) if single else given, count)
         if single and len(entries) > 1:
             raise names.error(quantity, f"{given!r} matches {len(entries)} signals. Name just one.")
-        if len(entries) < (count := wanted.get(quantity) or 0):
-            key = "cells" if quantity == "cell_voltage" else "temperature_sensors"
-            raise names.error(
-                quantity, f"it names {len(entries)} signals, but {key} = {count}. Correct one or the other."
-            )
         found = [_in_base_units(dbc, each, quantity, getattr(settings.units, quantity)) for each in entries]
         if (valid := getattr(settings.valid, quantity)) and found:
             found = _with_flags(names, found, valid, f"valid.{quantity}")
+        if indices := getattr(settings.index, quantity, ()):
+            found = list(islice(_indexed(names, quantity, entries, found, indices), count or MAX_CELLS))
+        if len(found) < (count or 0):
+            key = "cells" if quantity == "cell_voltage" else "temperature_sensors"
+            needed = f"{key} = {cells if key == 'cells' else count}"
+            raise names.error(
+                quantity, f"it names {len(found)} signals, but {needed}. Correct one or the other."
+            )
         signals[quantity] = found
     if settings.balancing:
-        signals["balancing"] = _balancing(names, settings.balancing, cells)
+        signals["balancing"] = _balancing(names, settings.balancing, inputs, settings.index.cell_voltage)
+    for quantity in signals.keys() & {"cell_voltage", "balancing"}:
+        signals[quantity] = [each for k, each in enumerate(signals[quantity]) if k not in unused]
     return signals
 
 
@@ -119,15 +132,36 @@ def _follows(before: tuple[int, ...], after: tuple[int, ...], first: tuple[int, 
 
 def _in_base_units(dbc: Dbc, entry: DbcSignal, quantity: Quantity, stated: str | None) -> Signal:
     signal, units = dbc.signal(entry), UNITS_OF[quantity]
-    unit = stated or unit_named(entry.unit)
-    if unit and unit not in units:
+    unit = unit_named(entry.unit)
+    if not stated and unit and unit not in units:
         raise dbc.error(
             entry,
             f"has the unit {entry.unit!r}, which does not suit {quantity}. Name another signal, or "
             f'state the unit, as in units = {{ {quantity} = "{next(iter(units))}" }}',
         )
-    factor, shift = units.get(unit, (1.0, 0.0))
+    factor, shift = conversion(quantity, stated) if stated else units.get(unit, (1.0, 0.0))
     return replace(signal, scale=signal.scale * factor, offset=signal.offset * factor + shift)
+
+
+def _indexed(
+    names: Names, key: str, entries: list[DbcSignal], signals: list[Signal], indices: tuple[Index, ...]
+) -> Iterator[Signal]:
+    """Message by message, each signal once for each combination of the indices' values."""
+    for message, pairs in groupby(zip(entries, signals, strict=True), lambda pair: pair[0].message):
+        in_message, pages = [signal for _, signal in pairs], []
+        for index in indices:
+            entry = next((each for each in message.signals.values() if each.name == index.signal), None)
+            if entry is None:
+                raise names.error(
+                    f"index.{key}", f"{message.name} has no signal {index.signal!r}. Correct it."
+                )
+            bits = names.dbc.signal(entry).bits
+            values = range(index.first, index.first + index.count * index.step, index.step)
+            if not values[-1] < 1 << bits.length <= 1 << 32:
+                raise names.error(f"index.{key}", f"{index.signal} cannot be {values[-1]}. Lower count.")
+            pages.append([Selector(bits, raw, raw) for raw in values])
+        for page, signal in ((page, signal) for page in product(*pages) for signal in in_message):
+            yield replace(signal, present=tuple((*selectors, *page) for selectors in signal.present))
 
 
 def _with_flags(names: Names, signals: list[Signal], valid: ValidFlag, key: str) -> list[Signal]:
@@ -137,10 +171,13 @@ def _with_flags(names: Names, signals: list[Signal], valid: ValidFlag, key: str)
     return [replace(signal, valid=flags[k % len(flags)]) for k, signal in enumerate(signals)]
 
 
-def _balancing(names: Names, given: tuple[str, ...], cells: int) -> list[Signal]:
+def _balancing(names: Names, given: tuple[str, ...], cells: int, indices: tuple[Index, ...]) -> list[Signal]:
     """A flag for each cell, or else bit masks whose least significant bit is their first cell."""
-    flags = [names.dbc.signal(entry) for entry in names.find("balancing", given, cells)]
-    if len(flags) < cells:
+    entries = names.find("balancing", given, cells)
+    flags = [names.dbc.signal(entry) for entry in entries]
+    if indices:
+        flags = list(islice(_indexed(names, "cell_voltage", entries, flags, indices), cells))
+    elif len(flags) < cells:
         flags = [replace(mask, bits=bit) for mask in flags for bit in _single_bits(mask.bits)]
     if len(flags) < cells:
         raise names.error("balancing", f"it covers {len(flags)} of {cells} cells. Name a flag for each.")

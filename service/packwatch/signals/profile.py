@@ -29,10 +29,14 @@ from packwatch.signals.layout import (
 )
 from packwatch.signals.settings import Latency, RawValues, Sampling, Sign, SignalSettings, listed
 
-FORMAT = 1
+FORMATS = (1, 2)
+"""Format 2 only adds keys."""
 FOLDER = Path(__file__).with_name("profiles")
 _READ_SERVICES = (0x01, 0x21, 0x22)
 """OBD's current data, and reading by local (KWP2000) and common (UDS) identifier."""
+_DALY_READS = range(0x1890, 0x1899)
+"""The upper half of the identifier. Daly's other commands write, or switch the MOSFETs."""
+_MOST_REQUESTS = 1024
 
 
 class Place(NamedTuple):
@@ -53,6 +57,13 @@ def _hexadecimal(text: object) -> bytes:
     return bytes.fromhex(text)
 
 
+def _counted_on(data: bytes, count: int) -> list[bytes]:
+    """So many requests or replies, whose last byte goes up by one."""
+    if count > 1 and (len(data) < 2 or data[-1] + count > 256):
+        raise ValueError("only the last byte after the service can count up, and to FF at most")
+    return [data[:-1] + bytes([data[-1] + k]) for k in range(count)]
+
+
 OnePlace = Annotated[Place, PlainValidator(_place)]
 Places = Annotated[tuple[OnePlace, ...], BeforeValidator(listed), Field(min_length=1)]
 Hexadecimal = Annotated[bytes, PlainValidator(_hexadecimal)]
@@ -63,6 +74,17 @@ class Index(Section):
     bits: OnePlace
     first: int = Field(0, ge=0, lt=1 << 31)
     count: int = Field(1, ge=1, le=MAX_CELLS)
+    step: int = Field(1, ge=1, le=MAX_CELLS)
+
+    @property
+    def values(self) -> range:
+        return range(self.first, self.first + self.count * self.step, self.step)
+
+
+class OnlyIf(Section):
+    bits: OnePlace
+    least: int = Field(0, ge=0)
+    most: int = Field(1 << 32, ge=0)
 
 
 class Valid(Section):
@@ -71,7 +93,7 @@ class Valid(Section):
 
 
 class Block(Section):
-    """Values of one quantity, in order: for each index, each identifier, each place."""
+    """Values of one quantity, in order: for each index or reply, each identifier, each place."""
 
     id: Annotated[tuple[Identifier, ...], BeforeValidator(listed), Field(min_length=1)]
     extended: bool = False
@@ -79,6 +101,10 @@ class Block(Section):
     repeat: int = Field(1, ge=1, le=MAX_CELLS)
     index: Index | None = None
     reply: Hexadecimal | None = None
+    replies: int = Field(1, ge=1, le=256)
+    only_if: OnlyIf | None = None
+    zero_filled: bool = False
+    ieee_float: bool = False
     scale: float = 1.0
     offset: float = 0.0
     invalid_raw: RawValues = ()
@@ -88,69 +114,98 @@ class Block(Section):
     def _fits(self) -> Self:
         flags = self.valid.bits if self.valid else ()
         last = [place.bits.moved((self.repeat - 1) * place.bits.length) for place in self.bits]
-        last += [place.bits for place in (*flags, *([self.index.bits] if self.index else []))]
+        last += [
+            place.bits for place in (*flags, *(each.bits for each in (self.index, self.only_if) if each))
+        ]
         if max(bits.bytes_needed for bits in last) > (MAX_REPLY_BYTES if self.reply else MAX_FRAME_BYTES):
             raise ValueError(f"bits go beyond the longest {'reply' if self.reply else 'frame'}. Check them")
         if self.scale == 0:
             raise ValueError("scale is 0. Give the value of one raw step, in V, A or °C")
         if len(flags) not in (0, 1, len(self.bits) * self.repeat):
             raise ValueError("valid.bits needs one flag for the frame, or one for each of its values")
-        if self.reply and self.index:
-            raise ValueError("a reply is told apart by its first bytes, and takes no index. Remove one")
-        if (index := self.index) and not index.first + index.count <= 1 << index.bits.bits.length <= 1 << 32:
+        if self.ieee_float and any(place.bits.length not in (32, 64) for place in self.bits):
+            raise ValueError("a float has 32 or 64 bits. Correct bits")
+        if self.reply and (self.index or self.only_if):
+            raise ValueError("a reply is told apart by its first bytes, and takes no index or only_if")
+        if self.replies > 1:
+            _counted_on(self.reply or b"", self.replies)
+        if (index := self.index) and not index.values[-1] < 1 << index.bits.bits.length <= 1 << 32:
             raise ValueError("index.first and index.count must fit in index.bits, which has at most 32")
+        if self.only_if and self.only_if.bits.bits.length > 32:
+            raise ValueError("only_if.bits has at most 32 bits")
         return self
 
     def __len__(self) -> int:
-        return (self.index.count if self.index else 1) * len(self.id) * len(self.bits) * self.repeat
+        return (
+            (self.index.count if self.index else self.replies) * len(self.id) * len(self.bits) * self.repeat
+        )
 
     def signals(self, base_id: int, most: int, replies: dict[ReplyKind, int]) -> list[Signal]:
         """The first `most` values. A kind of reply that is new is numbered in `replies`."""
         repeated = (
             Place(b.moved(k * b.length), signed) for b, signed in self.bits for k in range(self.repeat)
         )
-        pages: list[tuple[Selector, ...]] = [()]
-        if index := self.index:
-            pages = [
-                (Selector(index.bits.bits, k, k),) for k in range(index.first, index.first + index.count)
-            ]
         signals = []
-        for page, can_id, (k, place) in islice(
-            product(pages, self.id, enumerate(islice(repeated, most))), most
+        for (page, reply), can_id, (k, place) in islice(
+            product(self._pages(), self.id, enumerate(islice(repeated, most))), most
         ):
             plain = Signal(address_of(base_id + can_id, self.extended), place.bits, present=(page,))
             flag = None
             if self.valid:
                 flag_bits = self.valid.bits[k % len(self.valid.bits)].bits
-                flag = Flag(self._placed(replace(plain, bits=flag_bits), replies), self.valid.when)
-            scaled = replace(plain, signed=place.signed, scale=self.scale, offset=self.offset)
-            signals.append(self._placed(replace(scaled, invalid_raw=self.invalid_raw, valid=flag), replies))
+                flag = Flag(_placed(replace(plain, bits=flag_bits), reply, replies), self.valid.when)
+            typed = replace(plain, signed=place.signed, is_float=self.ieee_float, valid=flag)
+            scaled = replace(typed, scale=self.scale, offset=self.offset, invalid_raw=self.invalid_raw)
+            signals.append(_placed(scaled, reply, replies))
         return signals
 
-    def _placed(self, signal: Signal, replies: dict[ReplyKind, int]) -> Signal:
-        if self.reply is None:
-            return signal
-        return in_reply(signal, replies.setdefault(ReplyKind(signal.address, self.reply), len(replies)))
+    def _pages(self) -> list[tuple[tuple[Selector, ...], bytes | None]]:
+        """What tells each of the block's frames or replies from the others on its identifier."""
+        if self.reply:
+            return [((), reply) for reply in _counted_on(self.reply, self.replies)]
+        guard = (Selector(only.bits.bits, only.least, only.most),) if (only := self.only_if) else ()
+        if index := self.index:
+            return [((*guard, Selector(index.bits.bits, k, k)), None) for k in index.values]
+        return [(guard, None)]
+
+
+def _placed(signal: Signal, reply: bytes | None, replies: dict[ReplyKind, int]) -> Signal:
+    if reply is None:
+        return signal
+    return in_reply(signal, replies.setdefault(ReplyKind(signal.address, reply), len(replies)))
 
 
 class Request(Section):
     id: Identifier
     reply_id: Identifier
-    data: Hexadecimal
+    protocol: Literal["iso-tp", "daly"] = "iso-tp"
+    data: Hexadecimal = b""
+    count: int = Field(1, ge=1, le=256)
     every_s: float = Field(ge=0.05)
 
     @model_validator(mode="after")
     def _only_reads(self) -> Self:
-        if self.data[0] not in _READ_SERVICES:
+        if self.protocol == "daly":
+            if self.id >> 16 not in _DALY_READS or self.data or self.count > 1:
+                raise ValueError("a Daly request has no data, and an id that only reads: 0x1890… to 0x1898…")
+        elif not self.data or self.data[0] not in _READ_SERVICES:
             raise ValueError("data must begin with a service that only reads: 01, 21 or 22")
+        else:
+            _counted_on(self.data, self.count)
         return self
+
+    def each(self, base_id: int) -> list["Request"]:
+        """The single requests that this stands for, as they are sent."""
+        ids = {"id": base_id + self.id, "reply_id": base_id + self.reply_id, "count": 1}
+        payloads = _counted_on(self.data, self.count) if self.data else [b""]
+        return [self.model_copy(update=ids | {"data": data}) for data in payloads]
 
 
 Blocks = Annotated[tuple[Block, ...], BeforeValidator(listed)]
 
 
 class Profile(Section):
-    format: Literal[1]
+    format: Literal[1, 2]
     description: str = ""
     cells: int | None = Field(None, ge=1, le=MAX_CELLS)
     base_id: Identifier | None = None
@@ -159,6 +214,7 @@ class Profile(Section):
     latency_s: Latency | None = None
     cells_per_sensor: float | None = Field(None, ge=0.1)
     padding: int = Field(0, ge=0, le=255)
+    fd: bool = False
     cell_voltage: Blocks
     current: Blocks = ()
     temperature: Blocks = ()
@@ -172,6 +228,10 @@ class Profile(Section):
             raise ValueError("current and pack_voltage are one value each. Remove the others")
         if 0 < self.most("balancing") < self.most("cell_voltage"):
             raise ValueError("balancing needs a flag for each cell_voltage")
+        if self.base_id is not None and any(request.protocol == "daly" for request in self.request):
+            raise ValueError("base_id could change the command in a Daly request's id. Remove it")
+        if sum(request.count for request in self.request) > _MOST_REQUESTS:
+            raise ValueError(f"a profile has at most {_MOST_REQUESTS:,} requests")
         return self
 
     def most(self, quantity: Quantity) -> int:
@@ -216,7 +276,9 @@ class Profile(Section):
             for block in getattr(self, quantity):
                 if room := wanted[quantity] - len(found):
                     found += block.signals(base_id, room, replies)
-        return Layout(signals, self.sampling, self.latency_s, tuple(replies))
+        blocks = [block for quantity in signals for block in getattr(self, quantity) if block.zero_filled]
+        short = tuple(base_id + each for block in blocks for each in block.id)
+        return Layout(signals, self.sampling, self.latency_s, tuple(replies), zero_filled=short)
 
 
 def profile_names() -> list[str]:
@@ -235,9 +297,9 @@ def load_profile(name: str) -> Profile:
             "The name of a profile of your own ends in .toml."
         )
     content = read_toml(path)
-    if content.get("format") != FORMAT:
+    if content.get("format") not in FORMATS:
         raise InputError(
-            f"{path}: this packwatch reads profiles that begin with format = {FORMAT}. Add that line, or "
+            f"{path}: this packwatch reads profiles that begin with format = 1 or 2. Add that line, or "
             "upgrade packwatch if the file's format is newer."
         )
     return checked(Profile, content, str(path))

@@ -6,6 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
 from packwatch.common.settings import RelativePath, Section, beside_file
+from packwatch.signals.units import conversion
 
 MAX_LATENCY_S = 10.0
 MAX_SENSORS = 20_000
@@ -47,12 +48,38 @@ class ValidFlags(Section):
 
 
 class Units(Section):
-    """For signals whose unit the DBC leaves out or has wrong."""
+    """For signals whose unit the DBC leaves out or has wrong. A step may go first, as in "0.1 mV"."""
 
-    cell_voltage: Literal["V", "mV"] | None = None
-    current: Literal["A", "mA"] | None = None
-    temperature: Literal["C", "K", "F"] | None = None
-    pack_voltage: Literal["V", "mV"] | None = None
+    cell_voltage: str | None = None
+    current: str | None = None
+    temperature: str | None = None
+    pack_voltage: str | None = None
+
+    @field_validator("*")
+    @classmethod
+    def _suits_the_quantity(cls, unit: str | None, info: ValidationInfo) -> str | None:
+        if unit is not None:
+            conversion(str(info.field_name), unit)
+        return unit
+
+
+class Index(Section):
+    """A signal that says which values its message carries, and the raw values that it takes."""
+
+    signal: str
+    first: int = Field(0, ge=0, lt=1 << 31)
+    count: int = Field(ge=1, le=MAX_SENSORS)
+    step: int = Field(1, ge=1, le=MAX_SENSORS)
+
+
+IndexList = Annotated[tuple[Index, ...], BeforeValidator(listed), Field(max_length=4)]
+
+
+class Indices(Section):
+    """The slowest first."""
+
+    cell_voltage: IndexList = ()
+    temperature: IndexList = ()
 
 
 class SignalSettings(Section):
@@ -60,6 +87,7 @@ class SignalSettings(Section):
     profile: str | None = None
     base_id: int | None = Field(None, ge=0, le=0x1FFFFFFF)
     poll: bool = False
+    fd: bool | None = None
     channel: str | None = Field(None, coerce_numbers_to_str=True)
 
     cell_voltage: Names = ()
@@ -70,6 +98,8 @@ class SignalSettings(Section):
     pack_voltage: str | None = None
     balancing: Names = ()
     units: Units = Units()
+    index: Indices = Indices()
+    unused_inputs: tuple[Annotated[int, Field(ge=1)], ...] = Field((), max_length=MAX_SENSORS)
 
     valid: ValidFlags = ValidFlags()
     invalid_raw: InvalidRaw = InvalidRaw()
@@ -100,5 +130,15 @@ class SignalSettings(Section):
         return self
 
 
-_DBC_KEYS = ("cell_voltage", "current", "temperature", "pack_voltage", "balancing", "valid", "units")
-_PROFILE_KEYS = ("base_id", "poll")
+_DBC_KEYS = (
+    "cell_voltage",
+    "current",
+    "temperature",
+    "pack_voltage",
+    "balancing",
+    "valid",
+    "units",
+    "index",
+    "unused_inputs",
+)
+_PROFILE_KEYS = ("base_id", "poll", "fd")

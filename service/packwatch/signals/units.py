@@ -30,6 +30,15 @@ _SPELLINGS = {
 }
 
 
+def conversion(quantity: str, unit: str) -> tuple[float, float]:
+    """The factor and the shift of a unit that the user states, such as "mV" or "0.1 mV"."""
+    found, units = re.fullmatch(r"(\d{1,9}(?:\.\d{1,9})?)? ?(\w+)", unit), UNITS_OF[quantity]
+    if not found or found[2] not in units or not (step := float(found[1] or 1)):
+        raise ValueError(f'write one of {", ".join(units)}, or a step such as "0.1 {next(iter(units))}"')
+    factor, shift = units[found[2]]
+    return step * factor, shift
+
+
 @lru_cache(maxsize=1024)
 def unit_named(text: str) -> str:
     """The usual symbol of a unit, "" if none is stated, and the text itself if it is another unit."""
