@@ -102,7 +102,11 @@ def test_the_outbox_is_capped_and_survives_damage_but_refuses_a_newer_format(tmp
     outbox = Outbox(path, routes)
     for number in range(MOST_WAITING + 5):
         outbox.add(alert(str(number)))
-    assert len(outbox) == MOST_WAITING
+    assert (len(outbox), outbox.dropped, outbox.was_damaged) == (MOST_WAITING, 5, True)
+    path.write_bytes(outbox.encode())
+    assert not Outbox(path, routes).was_damaged
+    path.write_bytes(outbox.encode().replace(b"waiting", b"waitinh"))
+    assert Outbox(path, routes).was_damaged
     path.write_text('{"version": 2, "routes": {}}')
     with pytest.raises(InputError, match="newer packwatch"):
         Outbox(path, routes)

@@ -2,7 +2,9 @@
 
 import asyncio
 import os
+import socket
 import subprocess
+import tempfile
 import uuid
 from contextlib import asynccontextmanager, contextmanager, suppress
 from pathlib import Path
@@ -11,6 +13,7 @@ from urllib.parse import parse_qs, quote, urlsplit
 import asyncpg
 
 from packwatch.storage.embedded import EmbeddedServer
+from tests.support import eventually
 
 PGLITE = Path(__file__).parent / "pglite"
 
@@ -42,6 +45,35 @@ def wasm_timescaledb():
             yield f"postgresql://postgres@127.0.0.1:{int(node.stdout.readline())}/template1"
         finally:
             node.kill()
+
+
+@contextmanager
+def pgbouncer(program, link):
+    """In transaction mode, before a link. Each transaction gets a clean session, as on a busy one."""
+    with socket.create_server(("127.0.0.1", 0)) as spare:
+        port = spare.getsockname()[1]
+    url = urlsplit(link.dsn)
+    with tempfile.NamedTemporaryFile("w", suffix=".ini") as config:
+        config.write(
+            f"[databases]\npooled = host=127.0.0.1 port={url.port} dbname=postgres user={url.username}\n"
+            f"[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\n"
+            "auth_type = any\npool_mode = transaction\n"
+            "server_reset_query = DISCARD ALL\nserver_reset_query_always = 1\n"
+        )
+        config.flush()
+        Path(config.name).chmod(0o644)
+        user = "nobody" if os.geteuid() == 0 else None
+        with subprocess.Popen([program, "--quiet", config.name], user=user) as process:
+            try:
+                eventually(lambda: _listens(port))
+                yield f"postgresql://{url.username}@127.0.0.1:{port}/pooled"
+            finally:
+                process.kill()
+
+
+def _listens(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
 @asynccontextmanager

@@ -18,9 +18,11 @@ import pytest
 
 from packwatch.common.errors import InputError
 from packwatch.storage import programs
+from packwatch.storage import store as store_module
 from packwatch.storage.embedded import EmbeddedServer
 from packwatch.storage.location import opened
-from tests.storage.made import NOON, at, running, samples, times, until
+from packwatch.storage.reader import open_reader
+from tests.storage.made import NOON, at, running, samples, state, times, until
 from tests.support import eventually
 
 pytestmark = pytest.mark.skipif(
@@ -194,3 +196,34 @@ async def test_a_cluster_of_another_major_version_is_refused(tmp_path):
     with pytest.raises(InputError, match=r"PostgreSQL 19.*packwatch backup"):
         async with running(tmp_path) as store:
             await store.drain()
+
+
+@pytest.mark.slow
+async def test_a_database_that_is_deleted_is_made_again_and_reported(tmp_path):
+    async with running(tmp_path / "data") as store:
+        await store.drain()
+        for number, victim in enumerate(("data/postgres/18", "data"), 1):
+            old = processes(tmp_path / "data")
+            shutil.rmtree(tmp_path / victim)
+            await until(lambda number=number: store.health().lost_databases == number)
+            store.add_samples("rig", samples(NOON + number))
+            await store.drain()
+            assert await seconds(store) == [number]
+            assert not any(map(alive, old))
+
+
+async def test_states_are_kept_fresh_only_while_another_program_reads_them(tmp_path, monkeypatch):
+    monkeypatch.setattr(store_module, "STATE_EVERY_S", 0)
+    async with running(tmp_path) as store:
+        for second in range(2):
+            store.set_state(state(time_s=NOON + second))
+            await store.drain()
+        assert await store.reader.states() == [state(time_s=NOON)]
+        server = EmbeddedServer(tmp_path)
+        serve = open_reader(server.dsn)
+        await serve.states()
+        store.set_state(state(time_s=NOON + 2))
+        await store.drain()
+        assert await serve.states() == [state(time_s=NOON + 2)]
+        await serve.close()
+        await server.close()

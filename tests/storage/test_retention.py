@@ -117,6 +117,23 @@ async def test_compressed_chunks_are_read_and_take_late_and_repeated_samples(tim
         )
 
 
+async def test_a_late_sample_in_a_compressed_chunk_may_unpack_more_than_the_servers_limit(
+    timescaledb, tmp_path
+):
+    """The limit is lowered to this small pack's size: by default it takes 100 cells and a day to reach it."""
+    await store_log(tmp_path, timescaledb, NOON, keep_samples_days=99, keep_minutes_days=99)
+    await let_days_pass(tmp_path, timescaledb, 40)
+    limit = "timescaledb.max_tuples_decompressed_per_dml_transaction"
+    await execute(timescaledb, f"SET {limit} = 5")  # in WebAssembly, all connections are one session
+    try:
+        async with running(tmp_path, f"{timescaledb}{'&' if '?' in timescaledb else '?'}{limit}=5") as store:
+            store.add_samples("rig", samples(NOON + 2))
+            await store.drain()
+    finally:
+        await execute(timescaledb, f"RESET {limit}")
+    assert await value(timescaledb, "SELECT sum(samples) FROM packwatch.cell_hours") == 52
+
+
 async def test_a_failed_job_is_a_problem_until_it_succeeds(timescaledb, tmp_path, monkeypatch):
     monkeypatch.setattr(store_module, "UPKEEP_EVERY_S", 0)
     jobs = "SELECT job_id FROM timescaledb_information.jobs WHERE proc_name LIKE 'policy_refresh%'"

@@ -1,5 +1,6 @@
 """The queue on disk: order, restarts, damage, its limit, and a disk that is full."""
 
+import os
 import resource
 import signal
 from contextlib import contextmanager
@@ -139,3 +140,30 @@ def test_a_file_of_a_later_version_is_refused_and_left_alone(tmp_path):
     with pytest.raises(InputError, match="newer packwatch"):
         opened(tmp_path)
     assert path.exists()
+
+
+def test_what_a_full_disk_does_not_take_at_the_stop_is_lost_and_the_next_run_knows(tmp_path):
+    spool = opened(tmp_path)
+    with files_limited_to(400):
+        saved(spool, range(10)).close()
+    assert (spool.waiting, spool.lost) == (6, 14)
+    spool = opened(tmp_path)
+    assert (taken(spool), spool.lost) == ([0, 1, 2], 14)
+    assert opened(tmp_path).lost == 0
+
+
+@pytest.mark.parametrize("size", [0, 10, 150, 222, 300])
+def test_a_finished_file_that_was_cut_short_is_counted_exactly(tmp_path, size):
+    saved(opened(tmp_path), [0]).close()
+    saved(opened(tmp_path), range(1, 6)).close()
+    os.truncate(max(tmp_path.iterdir()), size)
+    spool = opened(tmp_path)
+    assert 2 * len(taken(spool)) + spool.lost == 12
+
+
+def test_damage_in_the_file_that_a_power_cut_left_unfinished_is_counted(tmp_path):
+    saved(opened(tmp_path), range(5))
+    (path,) = tmp_path.iterdir()
+    path.write_bytes(path.read_bytes().replace(b"000001", b"000991")[:-30])
+    spool = opened(tmp_path)
+    assert (taken(spool), spool.lost) == ([0, 2, 3], 4)

@@ -68,6 +68,7 @@ class Fleet:
         self._seen: dict[str, _Seen] = {}
         self._acknowledged: dict[str, Alert] = {}
         self._problem: str | None = None
+        self.misconfigured: InputError | None = None
 
     async def run(self) -> None:
         """Poll for ever. States go on ageing while a poll hangs."""
@@ -96,7 +97,9 @@ class Fleet:
                 )
         except (StorageUnavailable, TimeoutError) as error:
             problem = str(error) or "The database does not answer."
-            if self._problem is None:
+            if isinstance(error, InputError):
+                self.misconfigured = error
+            elif self._problem is None:
                 log.warning("%s. Trying again every second.", problem.rstrip("."))
             self._problem = problem
             return
@@ -150,6 +153,8 @@ async def serve_fleet(dsn: str, settings: ServerSettings) -> None:
         fleet = Fleet(open_reader(dsn))
         try:
             await fleet.refresh()
+            if fleet.misconfigured:
+                raise fleet.misconfigured
             print(f"Serving the fleet at {server.url(settings, sock)}", file=sys.stderr, flush=True)
             async with asyncio.TaskGroup() as tasks:
                 polling = tasks.create_task(fleet.run())

@@ -29,6 +29,14 @@ class Notifier:
     def pending(self) -> int:
         return len(self._outbox)
 
+    @property
+    def dropped(self) -> int:
+        return self._outbox.dropped
+
+    @property
+    def was_damaged(self) -> bool:
+        return self._outbox.was_damaged
+
     def announce(self, alert: Alert) -> None:
         for name in self._outbox.add(alert):
             self._news[name].set()

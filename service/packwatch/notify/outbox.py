@@ -3,8 +3,9 @@
 import logging
 import uuid
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
-from typing import Literal, TypedDict
+from typing import Any, Literal, TypedDict
 
 import orjson
 
@@ -44,7 +45,11 @@ class _Queue(TypedDict):
 class Outbox:
     def __init__(self, path: Path, routes: Mapping[str, RouteSettings]) -> None:
         self.path, self._routes = path, routes
-        self._queues = _read(path)
+        self.dropped = 0
+        queues = _read(path)
+        self.was_damaged = queues is None
+        """Then there is no telling what waited, nor which alerts the routes have heard of."""
+        self._queues = queues or {}
         for name in routes:
             self._queues.setdefault(name, _Queue(sending=None, waiting=[], told={}))
 
@@ -86,24 +91,34 @@ class Outbox:
         queue["waiting"].append(event)
         if len(queue["waiting"]) > MOST_WAITING:
             del queue["waiting"][0]
+            self.dropped += 1
             log.error(
                 "notify.%s: over %d notifications wait, and the oldest are dropped.", name, MOST_WAITING
             )
         return True
 
 
-def _read(path: Path) -> dict[str, _Queue]:
+def _read(path: Path) -> dict[str, _Queue] | None:
+    """None if the file is damaged."""
     if not path.exists():
         return {}
     try:
         saved = orjson.loads(path.read_bytes())
-        version, queues = saved["version"], dict(saved["routes"])
-    except (ValueError, KeyError, TypeError):
-        log.warning("%s is damaged, and is set aside.", path)
-        path.replace(path.with_suffix(".damaged"))
-        return {}
-    if version > VERSION:
-        raise InputError(
-            f"{path} has format {version}, from a newer packwatch. Upgrade, or move the file away."
-        )
-    return queues
+        if (version := saved["version"]) <= VERSION:
+            return {name: _queue(queue) for name, queue in dict(saved["routes"]).items()}
+    except (OSError, ValueError, KeyError, TypeError):
+        log.error("%s is damaged. The notifications in it are lost, and open alerts are sent again.", path)
+        with suppress(OSError):
+            path.replace(path.with_suffix(".damaged"))
+        return None
+    raise InputError(f"{path} has format {version}, from a newer packwatch. Upgrade, or move the file away.")
+
+
+def _queue(saved: dict[str, Any]) -> _Queue:
+    """Raises if a part is missing, which would otherwise stop the route at every attempt."""
+
+    def events(listed: list[dict[str, Any]]) -> list[Event]:
+        return [Event(event=each["event"], alert=each["alert"]) for each in listed]
+
+    sending = saved["sending"] and Group(id=saved["sending"]["id"], events=events(saved["sending"]["events"]))
+    return _Queue(sending=sending, waiting=events(saved["waiting"]), told=dict(saved["told"]))

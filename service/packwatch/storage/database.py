@@ -8,14 +8,22 @@ from typing import Any, TypeVar
 
 import asyncpg
 
-from packwatch.storage.dsn import place, without_secrets
+from packwatch.common.errors import InputError
+from packwatch.storage.dsn import connect_arguments, connect_timeout_s, place, without_secrets
 
 T = TypeVar("T")
 Row = Any
 """An asyncpg record, indexed by position or by name."""
 
 CONNECT_S = 5.0
+APPLICATION = "packwatch"
 _FAILURES = (OSError, ValueError, asyncpg.PostgresError, asyncpg.InterfaceError, asyncpg.InternalClientError)
+_BAD_OPTIONS = (
+    asyncpg.ClientConfigurationError,
+    asyncpg.UndefinedObjectError,
+    asyncpg.InvalidParameterValueError,
+    asyncpg.CantChangeRuntimeParamError,
+)
 
 
 class StorageUnavailable(Exception):
@@ -26,6 +34,10 @@ class Rejected(StorageUnavailable):
     """The database works, but will never take these values."""
 
 
+class Misconfigured(StorageUnavailable, InputError):
+    """The dsn has a key or a value that will never be taken, so waiting does not help."""
+
+
 class Database:
     """A few connections to one database.
 
@@ -33,9 +45,12 @@ class Database:
     own pool waits for. Here a connection on which anything goes wrong is cut instead.
     """
 
-    def __init__(self, dsn: str, *, name: str | None = None, connections: int = 1) -> None:
+    def __init__(
+        self, dsn: str, *, name: str | None = None, connections: int = 1, application: str = APPLICATION
+    ) -> None:
         self.name = name or f"the database at {place(dsn)}"
-        self._dsn = dsn
+        self._dsn, self._application = dsn, application
+        self._pooled = False
         self._slots = asyncio.Semaphore(connections)
         self._idle: list[asyncpg.Connection] = []
 
@@ -46,7 +61,7 @@ class Database:
         """Each statement gets `patience_s`. A read-only transaction sees one snapshot throughout."""
         await self.guarded(self._slots.acquire(), patience_s)
         try:
-            connection = await self._connection(min(patience_s, CONNECT_S))
+            connection = await self._connection(min(patience_s, connect_timeout_s(self._dsn) or CONNECT_S))
             try:
                 transaction = Transaction(self, connection, patience_s)
                 await self.guarded(connection.execute(_begin(patience_s, read_only)), min(patience_s, 30))
@@ -68,6 +83,8 @@ class Database:
         try:
             async with asyncio.timeout(patience_s):
                 return await work
+        except Misconfigured:
+            raise
         except TimeoutError:
             raise StorageUnavailable(f"{self.name} did not answer within {patience_s:g} s") from None
         except _FAILURES as error:
@@ -78,8 +95,32 @@ class Database:
         while self._idle:
             if not (connection := self._idle.pop()).is_closed():
                 return connection
-        settings = {"application_name": "packwatch"}
-        return await self.guarded(asyncpg.connect(self._dsn, server_settings=settings), patience_s)
+        return await self.guarded(self._connect(), patience_s)
+
+    async def _connect(self) -> asyncpg.Connection:
+        """Behind a pooler each transaction may get another session, so no statement can stay prepared."""
+        if not self._pooled:
+            connection = await self._open()
+            try:
+                self._pooled = await _is_pooled(connection)
+            except BaseException:
+                connection.terminate()
+                raise
+            if not self._pooled:
+                return connection
+            connection.terminate()
+        return await self._open(statement_cache_size=0)
+
+    async def _open(self, **options: object) -> asyncpg.Connection:
+        try:
+            return await asyncpg.connect(**connect_arguments(self._dsn, self._application), **options)
+        except _FAILURES as error:
+            if isinstance(error, _BAD_OPTIONS) or "unsupported startup parameter" in str(error):  # PgBouncer
+                cause = without_secrets(_cause(error), self._dsn)
+                raise Misconfigured(
+                    f"{self.name} cannot be used with this dsn: {cause}. Correct that key, or take it out"
+                ) from None
+            raise
 
 
 class Transaction:
@@ -107,8 +148,18 @@ class Transaction:
         return await self._database.guarded(work, self._patience_s)
 
 
+async def _is_pooled(connection: asyncpg.Connection) -> bool:
+    """A pooler greets its clients with a process id of its own making."""
+    outcome = await connection.execute(f"SELECT WHERE pg_backend_pid() = {connection.get_server_pid():d}")
+    return bool(outcome == "SELECT 0")
+
+
 def _begin(patience_s: float, read_only: bool) -> str:
-    """A writer that vanishes must not keep its locks. A reader may pause for a slow consumer."""
+    """A writer that vanishes must not keep its locks. A reader may pause for a slow consumer.
+
+    To change one minute in a compressed chunk, TimescaleDB unpacks up to 1,000 rows of each cell. Its
+    default limit of 100,000 rows would refuse that for ever to a pack of over 100 cells.
+    """
     patience_ms = round(patience_s * 1000)
     common = f"SET LOCAL statement_timeout = {patience_ms}; SET LOCAL jit = off"
     if read_only:
@@ -119,7 +170,8 @@ def _begin(patience_s: float, read_only: bool) -> str:
         )
     return (
         f"BEGIN ISOLATION LEVEL READ COMMITTED; {common}; "
-        "SET LOCAL idle_in_transaction_session_timeout = '1min'"
+        "SET LOCAL idle_in_transaction_session_timeout = '1min'; "
+        "SET LOCAL timescaledb.max_tuples_decompressed_per_dml_transaction = 0"
     )
 
 

@@ -62,17 +62,15 @@ class EmbeddedServer:
                 f"{data_dir}: the path is too long for the database's socket. Use a shorter one."
             )
         try:
-            self._folder.parent.mkdir(parents=True, exist_ok=True)
-            self._folder.mkdir(mode=0o700, exist_ok=True)
-            self._handle = os.open(self._folder, os.O_RDONLY)
-            self._owner_lock = self._open_lock("owner.lock")
+            self._handle, self._owner_lock = self._open_folder()
         except OSError as error:
             raise InputError(
                 f"{error.filename}: {error.strerror}. Run packwatch as the user who owns the data folder, "
                 "or name another with --data-dir."
             ) from None
         self._process: subprocess.Popen[bytes] | None = None
-        self._ready = False
+        self._ready = self._existed = False
+        self.deletions = 0
         self._output: deque[str] = deque(maxlen=10)
         self._listener: threading.Thread | None = None
 
@@ -85,21 +83,27 @@ class EmbeddedServer:
     def database(self, connections: int = 1) -> Database:
         return Database(self.dsn, name=NAME, connections=connections)
 
+    def is_up(self) -> bool:
+        return self._ready and self._process is not None and self._process.poll() is None and self._exists()
+
     async def start(self) -> None:
         """Return once the server takes connections, making or restarting it if need be."""
-        if self._process is not None:
-            if self._ready and self._process.poll() is None:
-                return
-            if self._ready:
-                log.warning("The embedded database stopped (%s), and is being restarted", self._last_words())
-            await self._stop_process()
-        if not _try_lock(self._owner_lock):
-            raise ServerTaken(f"{NAME} is in use by another packwatch command")
+        if self.is_up():
+            return
+        if self._existed and not self._exists():
+            log.error("%s was deleted, and the history with it. A new database is being made.", self.cluster)
+            self._existed, self.deletions = False, self.deletions + 1
+        elif self._ready:
+            log.warning("The embedded database stopped (%s), and is being restarted", self._last_words())
+        await self._stop_process()
         try:
+            self._follow_folder()
+            if not _try_lock(self._owner_lock):
+                raise ServerTaken(f"{NAME} is in use by another packwatch command")
             lock = self._open_lock("server.lock")
             try:
                 await self._wait_out_predecessor(lock)
-                if not self.cluster.exists():
+                if not (self.cluster.exists() and any(self.cluster.iterdir())):
                     await self._create(lock)
                 await self._launch(lock)
             finally:
@@ -113,6 +117,24 @@ class EmbeddedServer:
         self._programs.close()
         os.close(self._owner_lock)
         os.close(self._handle)
+
+    def _exists(self) -> bool:
+        return os.path.lexists(self.cluster / "PG_VERSION")
+
+    def _open_folder(self) -> tuple[int, int]:
+        """Handles of the folder and of its owner's lock."""
+        self._folder.parent.mkdir(parents=True, exist_ok=True)
+        self._folder.mkdir(mode=0o700, exist_ok=True)
+        return os.open(self._folder, os.O_RDONLY), self._open_lock("owner.lock")
+
+    def _follow_folder(self) -> None:
+        """Take up a folder that was deleted or replaced, under the handles that the dsn is made of."""
+        with suppress(FileNotFoundError):
+            if os.path.samestat(os.fstat(self._owner_lock), (self._folder / "owner.lock").stat()):
+                return
+        for new, old in zip(self._open_folder(), (self._handle, self._owner_lock), strict=True):
+            os.dup2(new, old, inheritable=False)
+            os.close(new)
 
     async def _wait_out_predecessor(self, lock: int) -> None:
         """The server of a daemon that was killed is most likely on its way out, but may be frozen."""
@@ -143,6 +165,8 @@ class EmbeddedServer:
         await _until(lambda: process.poll() is not None)
         if process.returncode:
             raise StorageUnavailable(f"{NAME} cannot be made: {self._last_words()}. {ASK_FOR_DSN}")
+        with suppress(FileNotFoundError):
+            self.cluster.rmdir()
         draft.rename(self.cluster)
         await asyncio.to_thread(os.fsync, self._handle)
 
@@ -152,7 +176,7 @@ class EmbeddedServer:
         await _until(lambda: process.poll() is not None or self._pid_file()[7:8] == ["ready"])
         if process.poll() is not None:
             raise StorageUnavailable(f"{NAME} cannot start: {self._last_words()}")
-        self._ready = True
+        self._ready = self._existed = True
 
     async def _spawn(
         self, program: str, arguments: list[str], cluster: Path, lock: int

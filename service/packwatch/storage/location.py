@@ -49,6 +49,8 @@ async def opened(where: str | Path, *, create: bool = False) -> AsyncIterator[Da
                 database = await _start_or_join(server)
             stack.callback(database.disconnect)
             yield database
+    except InputError:
+        raise
     except StorageUnavailable as error:
         raise InputError(f"{error}. Check that it is running and rightly named, then try again.") from None
 

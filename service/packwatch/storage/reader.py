@@ -130,6 +130,8 @@ class Reader:
             try:
                 async with self._database.transaction(PATIENCE_S, read_only=True) as sql:
                     await require_schema(sql, self._database)
+            except StorageUnavailable:
+                raise
             except InputError as error:
                 raise StorageUnavailable(str(error)) from None
             self._checked = True
@@ -138,7 +140,7 @@ class Reader:
 def open_reader(dsn: str) -> Reader:
     """Connects when first asked something."""
     check_dsn(dsn)
-    return Reader(Database(dsn, connections=CONNECTIONS))
+    return Reader(Database(dsn, connections=CONNECTIONS, application="packwatch serve"))
 
 
 def _alert(row: Row) -> Alert:

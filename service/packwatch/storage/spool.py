@@ -5,6 +5,8 @@ kill the oldest file is sent again from its start, which the tables' keys make h
 database keeps up, a file is deleted before the kernel would have written it out, so it wears no flash.
 
 A file is `HEADER`, then records: `MARK`, length, samples and CRC-32 (little-endian uint32), payload.
+A finished file has its samples in its name, which shows how many are gone if it is cut short. An empty
+file named `N.lost` tells the next run of N samples that a full disk did not take at shutdown.
 """
 
 import errno
@@ -47,6 +49,8 @@ class _File:
     size: int
     samples: int
     """Those that are not confirmed yet."""
+    appended: int = 0
+    """The samples that this run has written to it."""
     confirmed: int = 0
     """The offset up to which the database has it."""
     growing: bool = False
@@ -101,7 +105,12 @@ class Spool:
                 self._memory_bytes += sum(len(record.payload) for record in records)
 
     def open(self) -> None:
-        """Take up what an earlier run left. A full file has its count in its name, to spare reading it."""
+        """Take up what an earlier run left."""
+        for note in self.folder.glob("*.lost"):
+            if note.stem.isdecimal():
+                log.error("%s entries were lost at the last stop, as %s took nothing", note.stem, self.folder)
+                self._count_lost(int(note.stem))
+                note.unlink()
         names = (re.fullmatch(r"(\d{12})(?:-(\d+))?\.spool", path.name) for path in self.folder.glob("*"))
         for name in sorted(filter(None, names), key=lambda name: name[0]):
             path = self.folder / name[0]
@@ -109,7 +118,7 @@ class Spool:
                 version = re.match(rb"packwatch spool (\d+)\n", stream.read(32))
             if version and int(version[1]) > VERSION:
                 raise InputError(f"{path} was written by a newer packwatch. Upgrade, or move the file away.")
-            samples = int(name[2] or sum(record.samples for record in _unpack(path.read_bytes())))
+            samples = int(name[2] or _samples_written(path.read_bytes()))
             self._files.append(_File(path, path.stat().st_size, samples))
             self._next_number = int(name[1]) + 1
 
@@ -144,7 +153,7 @@ class Spool:
         with self._disk:
             for file in self._files:
                 if file.confirmed < file.size or file.samples:
-                    records = list(_unpack(self._read(file)))
+                    records = [record for _, record in _unpack(self._read(file))]
                     missing = file.samples - sum(record.samples for record in records)
                     return Batch(records, file, file.size, max(missing, 0))
             if self.failure and self._memory:
@@ -177,9 +186,19 @@ class Spool:
                 stream.write((b"" if stream.tell() else HEADER) + _pack(record))
 
     def close(self) -> None:
+        """What the disk does not take now is lost."""
         self.save()
         with self._disk:
             self._remove_confirmed(0)
+            if self._files:
+                self._seal(self._files[-1])
+            if lost := sum(record.samples for record in self._memory):
+                log.error("%d entries are lost: %s", lost, self.failure)
+                self._count_lost(lost)
+                while self._memory:
+                    self._forget_oldest_in_memory()
+                with suppress(OSError):  # a name needs no free block
+                    (self.folder / f"{lost}.lost").touch()
         self.sync()
 
     def _append(self, record: Record) -> None:
@@ -191,15 +210,21 @@ class Spool:
         file = self._files[-1]
         data = (b"" if file.size else HEADER) + _pack(record)
         self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with os.fdopen(os.open(file.path, os.O_WRONLY | os.O_CREAT, 0o600), "wb") as stream:
-            stream.seek(file.size)  # over whatever part of a record a full disk took last time
-            stream.write(data)
+        try:
+            with open(file.path, "wb", opener=_open_in_place) as stream:
+                stream.seek(file.size)
+                stream.write(data)
+        except OSError:
+            with suppress(OSError):  # or the part that a full disk took would pass for a lost record
+                os.truncate(file.path, file.size)
+            raise
+        file.appended += record.samples
         file.size, file.samples, file.synced = file.size + len(data), file.samples + record.samples, False
 
     def _seal(self, file: _File) -> None:
-        if file.growing and not file.confirmed:
+        if file.growing:
             with suppress(OSError):
-                file.path = file.path.rename(file.path.with_stem(f"{file.path.stem}-{file.samples}"))
+                file.path = file.path.rename(file.path.with_stem(f"{file.path.stem}-{file.appended}"))
         file.growing = False
 
     def _read(self, file: _File) -> bytes:
@@ -218,7 +243,7 @@ class Spool:
             self._count_lost(self._files.popleft().samples)
 
     def _remove_confirmed(self, life_s: float) -> None:
-        while self._files and (file := self._files[0]).confirmed == file.size:
+        while self._files and (file := self._files[0]).confirmed == file.size and not file.samples:
             if file.growing and time.monotonic() - file.made_s < life_s:
                 break
             with suppress(OSError):
@@ -234,19 +259,38 @@ class Spool:
             self.lost += samples
 
 
+def _open_in_place(path: str, flags: int) -> int:
+    return os.open(path, flags & ~os.O_TRUNC, 0o600)
+
+
 def _pack(record: Record) -> bytes:
     checksum = zlib.crc32(record.payload, record.samples)
     return _FRAME.pack(MARK, len(record.payload), record.samples, checksum) + record.payload
 
 
-def _unpack(data: bytes) -> Iterator[Record]:
-    """Every whole record, also those after a damaged one."""
+def _samples_written(data: bytes) -> int:
+    """In a file that was never finished, damaged ones too. Where damage hides their number, at least one."""
+    total, end = 0, len(HEADER)
+    for start, record in (*_unpack(data), (len(data), Record(0, b""))):
+        while end < start:
+            mark, length, samples, _ = _FRAME.unpack_from(
+                data[end : end + _FRAME.size].ljust(_FRAME.size, b"\0")
+            )
+            legible = mark == MARK and 0 < samples <= length
+            total += samples if legible else 1
+            end = end + _FRAME.size + length if legible else start
+        total, end = total + record.samples, start + _FRAME.size + len(record.payload)
+    return total
+
+
+def _unpack(data: bytes) -> Iterator[tuple[int, Record]]:
+    """Every whole record with its offset, also those after a damaged one."""
     at = 0
     while 0 <= (at := data.find(MARK, at)) <= len(data) - _FRAME.size:
         _, length, samples, checksum = _FRAME.unpack_from(data, at)
         payload = data[at + _FRAME.size : at + _FRAME.size + length]
         if len(payload) == length > 0 and zlib.crc32(payload, samples) == checksum:
-            yield Record(samples, payload)
+            yield at, Record(samples, payload)
             at += _FRAME.size + length
         else:
             at += 1

@@ -51,6 +51,10 @@ class StorageHealth:
     """Sent again after a restart, or with the time of an earlier one. The first is kept."""
     lost_samples: int
     """Dropped at the spool's limit, damaged, refused, or stamped by a clock that was not set."""
+    lost_alerts: int
+    """Changes of alerts, lost in the same ways."""
+    lost_databases: int
+    """How often the embedded database was deleted under the daemon."""
 
 
 class Store:
@@ -72,7 +76,7 @@ class Store:
         self._written = self._duplicates = self._undated = self._most_lost = 0
         self._wake = asyncio.Event()
         self._caught_up_s = self._progress_s = time.monotonic()
-        self._states_due_s = self._upkeep_due_s = -math.inf
+        self._states_due_s = self._unwatched_due_s = self._upkeep_due_s = -math.inf
         self._logged_s: dict[str, float] = {}
 
     async def start(self) -> None:
@@ -115,7 +119,7 @@ class Store:
             problems.append(f"{self._database.name} is not ready yet")
         elif late_s > LATE_S + self._settings.write_every_s:
             problems.append(f"{self._database.name} is {late_s:.0f} s behind, with {waiting} samples waiting")
-        if failure := self._samples.failure or self._alerts.failure:
+        if failure := self._disk_failure():
             problems.append(failure)
         if self._clock_unset:
             problems.append("samples are not stored, because the clock is not set")
@@ -128,6 +132,8 @@ class Store:
             written_samples=self._written,
             duplicate_samples=self._duplicates,
             lost_samples=self._most_lost,
+            lost_alerts=max(self._alerts.lost, 0),
+            lost_databases=self._server.deletions if self._server else 0,
         )
 
     async def acknowledged_elsewhere(self, ids: Collection[str]) -> dict[str, str]:
@@ -146,6 +152,8 @@ class Store:
             if isinstance(self._failure, InputError):
                 raise self._failure
             if self._failure and time.monotonic() - max(self._progress_s, began_s) > DRAIN_PATIENCE_S:
+                if self._stuck_in_memory():
+                    raise InputError(f"{self._failure}, and packwatch {self._disk_failure()}.")
                 raise InputError(
                     f"{self._failure}. {self._samples.waiting} samples wait in {self._samples.folder}, "
                     "and are written by the next run with this data folder."
@@ -166,7 +174,7 @@ class Store:
                     if self._connecting and (self._samples.waiting or self._alerts.waiting):
                         await self._connecting
                     if writer := self._writer:
-                        self._states_due_s = -math.inf
+                        self._states_due_s = self._unwatched_due_s = -math.inf
                         await self._write_waiting(writer)
                         await writer.roll_up(everything=True)
         finally:
@@ -280,6 +288,9 @@ class Store:
                 self._caught_up_s = time.monotonic()
                 return
 
+    def _disk_failure(self) -> str | None:
+        return self._samples.failure or self._alerts.failure
+
     def _stuck_in_memory(self) -> bool:
         return any(spool.failure and spool.in_memory for spool in (self._samples, self._alerts))
 
@@ -300,9 +311,11 @@ class Store:
         self._recovered()
 
     async def _write_states(self, writer: Writer) -> None:
-        if self._states and time.monotonic() >= self._states_due_s:
-            # No `serve` reads an embedded database, so there they would only wear the disk.
-            self._states_due_s = time.monotonic() + (UPKEEP_EVERY_S if self._server else STATE_EVERY_S) - 0.1
+        if self._states and (now_s := time.monotonic()) >= self._states_due_s:
+            self._states_due_s = now_s + STATE_EVERY_S - 0.1
+            if self._server and now_s < self._unwatched_due_s and not await writer.is_watched():
+                return  # with nobody to read them, they would only wear the disk
+            self._unwatched_due_s = now_s + UPKEEP_EVERY_S
             states = list(self._states.values())
             await writer.write_states(states)
             for state in states:
@@ -310,8 +323,8 @@ class Store:
                     del self._states[state["name"]]
 
     async def _upkeep(self, writer: Writer) -> None:
-        if self._server:
-            await self._server.start()  # a crash is mended even while there is nothing to write
+        if self._server and not self._server.is_up():  # mended even while there is nothing to write
+            raise StorageUnavailable(f"{self._database.name} has stopped")
         if (began_s := time.monotonic()) >= self._upkeep_due_s:
             self._failed_jobs = await writer.failed_jobs()
             for job in self._failed_jobs[:1]:

@@ -12,7 +12,7 @@ from packwatch.common.errors import InputError
 from packwatch.records.state import PackState
 from packwatch.storage import columns, retention, rollup
 from packwatch.storage.columns import each
-from packwatch.storage.database import Database, Rejected
+from packwatch.storage.database import APPLICATION, Database, Rejected
 from packwatch.storage.ownership import Owner
 from packwatch.storage.records import decode
 from packwatch.storage.rollup import Period
@@ -23,6 +23,8 @@ from packwatch.storage.states import pack_state
 
 QUIET_S = 90
 """A pack that has sent nothing for this long has its last minute and hour rolled up."""
+_ROLL_UP_S = 120
+"""Long enough to unpack a compressed day of a large pack, which one late sample calls for."""
 
 
 class Writer:
@@ -82,17 +84,22 @@ class Writer:
             await sql.execute("SET LOCAL synchronous_commit = off")  # the next one is seconds away
             await sql.for_each(_SET_STATE, rows)
 
+    async def is_watched(self) -> bool:
+        """Whether another program is connected, such as `packwatch serve` or Grafana."""
+        async with self._database.transaction(read_only=True) as sql:
+            return bool(await sql.value(_WATCHED, APPLICATION))
+
     async def roll_up(self, *, everything: bool = False) -> None:
         """Close the minutes and hours that are open, except those still filling."""
         since = time.monotonic() - (0 if everything else QUIET_S)
         filling = {(pack_id, minute) for pack_id, (minute, at) in self._filling.items() if at > since}
         while minutes := sorted(self._open_minutes - filling)[: rollup.MINUTES_AT_ONCE]:
-            async with self._database.transaction() as sql:
+            async with self._database.transaction(_ROLL_UP_S) as sql:
                 await rollup.close_minutes(sql, minutes)
             self._open_minutes.difference_update(minutes)
             self._open_hours.update(map(_hour, minutes))
         for hour in sorted(self._open_hours - set(map(_hour, filling))):
-            async with self._database.transaction(120) as sql:
+            async with self._database.transaction(_ROLL_UP_S) as sql:
                 await rollup.close_hours(sql, [hour])
             self._open_hours.remove(hour)
 
@@ -163,6 +170,9 @@ SET kind = excluded.kind, cells = excluded.cells, severity = excluded.severity, 
     ),
     stored_at = now()
 WHERE stored.pack_id = excluded.pack_id
+"""
+_WATCHED = """
+SELECT EXISTS (SELECT FROM pg_stat_activity WHERE backend_type = 'client backend' AND application_name <> $1)
 """
 _SET_STATE = """
 INSERT INTO packwatch_data.states (pack_id, stored_at, summary, cells) VALUES ($1, now(), $2::text::jsonb, $3)
