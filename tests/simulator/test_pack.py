@@ -3,6 +3,7 @@ import pytest
 
 from packwatch.cell.response import terminal_voltage
 from packwatch.common.errors import InputError
+from packwatch.simulator.bms import Balancer, Bms
 from packwatch.simulator.duty import DUTIES
 from packwatch.simulator.pack import Fault, Flaws, SimulatedPack
 from packwatch.simulator.physics import MOST_LOST
@@ -11,11 +12,12 @@ HOUR, DAY = 3600, 86_400
 IDEAL = Flaws(**dict.fromkeys(Flaws.__slots__, 0.0))
 
 
-def test_a_seed_gives_the_same_rows_however_they_are_asked_for():
-    whole = SimulatedPack(8, seed=3, step_s=5).run(6 * HOUR).readings
-    pack = SimulatedPack(8, seed=3, step_s=5)
+@pytest.mark.parametrize("bms", [Bms(), Bms(cells_per_module=3, hold_s=19, skew_s=7, sleeps_after_s=60)])
+def test_a_seed_gives_the_same_rows_however_they_are_asked_for(bms):
+    whole = SimulatedPack(8, seed=3, step_s=5, bms=bms).run(6 * HOUR).readings
+    pack = SimulatedPack(8, seed=3, step_s=5, bms=bms)
     parts = [pack.run(seconds).readings for seconds in (5, 995, 6 * HOUR - 1000)]
-    for name in ("time_s", "current_a", "voltage_v", "temperature_c"):
+    for name in ("time_s", "current_a", "charge_ah", "voltage_v", "temperature_c"):
         np.testing.assert_array_equal(np.concatenate([getattr(p, name) for p in parts]), getattr(whole, name))
     other = SimulatedPack(8, seed=4, step_s=5).run(6 * HOUR).readings
     assert not np.array_equal(other.current_a, whole.current_a)
@@ -77,6 +79,47 @@ def test_the_sensors_have_an_offset_and_see_the_gradient():
     assert np.mean(run.readings.current_a - run.current_a) == pytest.approx(0.1, abs=0.005)
     np.testing.assert_allclose(run.readings.temperature_c[0], [22.75, 24.25, 25.75, 27.25], atol=0.051)
     assert SimulatedPack(48, sensors=0).run(5).readings.temperature_c.shape == (5, 0)
+
+
+def test_values_are_held_and_later_modules_are_read_earlier():
+    tidy_v = SimulatedPack(36, flaws=IDEAL).run(HOUR).readings.voltage_v
+    skewed_v = SimulatedPack(36, flaws=IDEAL, bms=Bms(skew_s=4)).run(HOUR).readings.voltage_v
+    for cell, lag in ((0, 0), (12, 2), (35, 4)):
+        np.testing.assert_allclose(skewed_v[lag:, cell], tidy_v[: HOUR - lag, cell])
+    held_v = SimulatedPack(36, flaws=IDEAL, bms=Bms(hold_s=20)).run(HOUR).readings.voltage_v
+    np.testing.assert_array_equal(held_v, np.repeat(tidy_v[::20], 20, axis=0))
+
+
+def test_links_add_resistance_to_the_first_cell_of_each_further_module():
+    volts = SimulatedPack(36, flaws=IDEAL, bms=Bms(link_share=0.3)).run(600).readings.voltage_v
+    assert np.flatnonzero(np.abs(volts - volts[:, :1]).max(axis=0) > 0.005).tolist() == [12, 24]
+
+
+def test_a_balancer_bleeds_the_fuller_cells_and_shifts_their_readings():
+    bms = Bms(balancer=Balancer(dip_v=0.1, mapped=True))
+    faults = [Fault(cell, "imbalance", 0.04) for cell in (1, 2, 4, 5)]
+    run = SimulatedPack(5, duty="standby", faults=faults, step_s=10, flaws=IDEAL, bms=bms).run(DAY)
+    bled, volts = run.readings.balancing, run.readings.voltage_v
+    assert np.flatnonzero(bled.any(axis=0)).tolist() == [2]
+    assert run.soc[-1, 2] - run.soc[-1, 0] == pytest.approx(0.04 - 0.002 * bled.sum() * 10 / HOUR)
+    row = bled[:, 2].argmax()
+    np.testing.assert_allclose(volts[row] - volts[row - 1], [0, 0.05, -0.1, 0.05, 0], atol=0.002)
+
+
+def test_a_sleeping_bms_gives_no_rows_and_no_charge_while_the_pack_lives_on():
+    awake = SimulatedPack(4, duty="commuting", step_s=10).run(4 * DAY)
+    bms = Bms(sleeps_after_s=120, unseen_charges=1)
+    run = SimulatedPack(4, duty="commuting", step_s=10, bms=bms).run(4 * DAY)
+    time_s = run.readings.time_s
+    assert len(time_s) < len(awake.soc) / 8
+    np.testing.assert_array_equal(run.soc, awake.soc[(time_s / 10).astype(int)])
+    np.testing.assert_array_equal(np.isnan(run.readings.charge_ah[1:]), np.diff(time_s) > 10)
+    assert np.diff(run.soc[:, 0]).max() > 0.1
+
+
+def test_a_bms_may_have_no_current():
+    readings = SimulatedPack(4, bms=Bms(has_current=False)).run(60).readings
+    assert np.isnan([readings.current_a, readings.charge_ah]).all()
 
 
 @pytest.mark.parametrize(

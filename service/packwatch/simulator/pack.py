@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -10,11 +11,12 @@ from numpy.random import Generator
 from packwatch.cell import CellModel, load_model
 from packwatch.cell.arrhenius import REFERENCE_C, arrhenius_factor
 from packwatch.cell.model import GRID, SOC_GRID
-from packwatch.common.arrays import Floats
+from packwatch.common.arrays import Bools, Floats
 from packwatch.common.errors import InputError, suggest
 from packwatch.records.readings import MAX_CELLS, Readings, sensor_of_cells
 from packwatch.simulator import physics
-from packwatch.simulator.duty import DUTIES, Duty
+from packwatch.simulator.bms import Balancer, Bms, Scanner
+from packwatch.simulator.duty import DUTIES, Duty, Leg
 
 FAULT_SIZES = {"high_resistance": 10.0, "low_capacity": 0.9, "self_discharge": 10.0, "imbalance": 0.9}
 """The kinds of fault, each with the largest size that it can have."""
@@ -84,12 +86,15 @@ class SimulatedPack:
         temperature_c: float = 25.0,
         sensors: int | None = None,
         flaws: Flaws | None = None,
+        bms: Bms | None = None,
     ) -> None:
         _check(cells, duty, faults, step_s)
         self.cells, self.faults, self.step_s = cells, tuple(faults), step_s
         self.sensors = math.ceil(cells / 12) if sensors is None else sensors
         self.flaws = flaws = flaws or Flaws()
-        build, self._use, self._noise = np.random.default_rng(seed).spawn(3)
+        self.bms = bms = bms or Bms()
+        self._scanner = Scanner(bms, cells, step_s)
+        build, self._use, self._noise, self._habits = np.random.default_rng(seed).spawn(4)
         self.preset = load_model(chemistry, capacity_ah)
         """What a user with no model of the cell would monitor it with."""
         self.model = _true_cell(self.preset, flaws.model_error, build)
@@ -109,10 +114,13 @@ class SimulatedPack:
         state[physics.SCALE] = (1 + scatter(flaws.resistance_scatter)) * self._warmth(
             REFERENCE_C + self._above_ambient_c
         )
+        links = slice(bms.cells_per_module, None, bms.cells_per_module)
+        state[physics.CONTACT_OHM, links] = bms.link_share * self.model.resistance_ohm[0, GRID // 2]
         self._waiting = sorted(faults, key=lambda fault: fault.start_s)
         self._plant(0.0)
         self._blocks = self._live(DUTIES[duty] if isinstance(duty, str) else duty)
-        self._left: list[Floats] = []
+        self._left: list[Any] = []
+        self._was_heard = True
         self._asked_s, self._given = 0.0, 0
 
     @property
@@ -122,7 +130,7 @@ class SimulatedPack:
         return capacity_ah
 
     def run(self, seconds: float) -> Run:
-        """The rows of the next `seconds`, and at least one."""
+        """The rows of the next `seconds`, and at least one unless the BMS sleeps through them."""
         self._asked_s += seconds
         rows = max(round(self._asked_s / self.step_s) - self._given, 1)
         self._given += rows
@@ -133,16 +141,27 @@ class SimulatedPack:
             ready += len(blocks[-1][0])
         columns = blocks[0] if len(blocks) == 1 else [np.concatenate(c) for c in zip(*blocks, strict=True)]
         self._left = [column[rows:] for column in columns]
-        time_s, read_a, voltage_v, temperature_c, pack_v, soc, true_a = (column[:rows] for column in columns)
-        readings = Readings.of(time_s, read_a, voltage_v, temperature_c, read_a * self.step_s / 3600)
+        heard = columns[0][:rows]
+        follows = np.append(self._was_heard, heard[:-1])[heard]
+        self._was_heard, shown = heard[-1], slice(None) if heard.all() else heard
+        time_s, read_a, voltage_v, temperature_c, pack_v, bled, soc, true_a = (
+            column[:rows][shown] for column in columns[1:]
+        )
+        charge_ah = np.where(follows, read_a * self.step_s / 3600, np.nan)
+        readings = Readings.of(time_s, read_a, voltage_v, temperature_c, charge_ah)
+        if self.bms.balancer and self.bms.balancer.mapped:
+            readings = replace(readings, balancing=bled)
         return Run(replace(readings, pack_voltage_v=pack_v), soc, true_a)
 
-    def _live(self, duty: Duty) -> Iterator[list[Floats]]:
+    def _live(self, duty: Duty) -> Iterator[list[Any]]:
         model, step_s, done = self.model, self.step_s, 0
         table = np.column_stack([model.ocv_v, model.hysteresis_v, *model.resistance_ohm])
         margin_v = 0.02 * (model.max_voltage_v - model.min_voltage_v)
         limits_v = (model.min_voltage_v + 4 * margin_v, model.max_voltage_v - margin_v)
+        balancer = self.bms.balancer or Balancer(bleed_c=0)
+        bleed_a = balancer.bleed_c * self.preset.capacity_ah
         for leg in duty(self._use):
+            quiet_s = done * step_s + self._heard_for_s(leg)
             left = max(round(leg.seconds / step_s), 1)
             while left:
                 self._plant(done * step_s)
@@ -153,6 +172,7 @@ class SimulatedPack:
                 ambient_c = self._ambient_c + self.flaws.daily_swing_c * np.sin(time_s * 2 * np.pi / 86_400)
                 current_a = leg.demand_c(rows, step_s, self._use) * self.preset.capacity_ah
                 voltage_v, soc = np.empty((2, rows, self.cells))
+                bled = np.repeat(balancer.is_on(time_s)[:, None], self.cells, axis=1)
                 made = physics.simulate(
                     self._cells,
                     table,
@@ -163,28 +183,42 @@ class SimulatedPack:
                     float(step_s),
                     float(leg.until_soc),
                     float(np.sign(leg.mean_c)),
+                    (float(bleed_a), float(balancer.from_soc), float(balancer.above_v)),
+                    bled,
                     current_a,
                     voltage_v,
                     soc,
                 )
+                time_s, current_a, bled = time_s[:made], current_a[:made], bled[:made]
+                measured = self._measure(done, current_a, voltage_v[:made], bled, ambient_c[:made])
                 done += made
                 left = left - made if made == rows else 0
-                measured = self._measure(current_a[:made], voltage_v[:made], ambient_c[:made])
-                yield [time_s[:made], *measured, soc[:made], current_a[:made]]
+                yield [time_s < quiet_s, time_s, *measured, bled, soc[:made], current_a]
 
-    def _measure(self, current_a: Floats, voltage_v: Floats, ambient_c: Floats) -> list[Floats]:
-        flaws, noise = self.flaws, self._noise
+    def _heard_for_s(self, leg: Leg) -> float:
+        if leg.mean_c > 0 and self._habits.random() < self.bms.unseen_charges:
+            return 0.0
+        return math.inf if leg.mean_c or leg.swing_c else self.bms.sleeps_after_s
+
+    def _measure(
+        self, first_row: int, current_a: Floats, voltage_v: Floats, bled: Bools, ambient_c: Floats
+    ) -> list[Floats]:
+        flaws, bms, noise = self.flaws, self.bms, self._noise
         noise_a = flaws.current_noise_c * self.preset.capacity_ah * noise.standard_normal(len(current_a))
-        read_v = voltage_v + self._voltage_offset_v
+        read_a = _rounded(current_a + self.offset_a + noise_a, bms.current_step_a)
+        if not bms.has_current:
+            read_a[:] = np.nan
+        read_v = self._scanner.skewed(voltage_v) + self._voltage_offset_v
+        if bms.balancer:
+            read_v -= bms.balancer.lead_drop_v(bled)
         read_v += flaws.voltage_noise_v * noise.standard_normal(voltage_v.shape, np.float32)
-        if flaws.voltage_step_v:
-            read_v = np.rint(read_v / flaws.voltage_step_v) * flaws.voltage_step_v
+        read_v = self._scanner.held(first_row, _rounded(read_v, flaws.voltage_step_v))
         above_c = np.empty(0)
         if self.sensors:
             sensor = sensor_of_cells(self.cells, self.sensors)
             above_c = np.bincount(sensor, self._above_ambient_c) / np.bincount(sensor)
         temperature_c = np.round(ambient_c[:, None] + above_c, 1)
-        return [current_a + self.offset_a + noise_a, read_v, temperature_c, voltage_v.sum(axis=1)]
+        return [read_a, read_v, temperature_c, voltage_v.sum(axis=1)]
 
     def _warmth(self, temperature_c: Floats) -> Floats:
         factor: Floats = arrhenius_factor(self.model.activation_k[0], temperature_c)
@@ -202,6 +236,10 @@ class SimulatedPack:
                 cell[physics.LEAK_A] += fault.size * self.model.capacity_ah / 24
             else:
                 cell[physics.SOC] = max(cell[physics.SOC] - fault.size, 0.0)
+
+
+def _rounded(values: Floats, step: float) -> Floats:
+    return np.rint(values / step) * step if step else values
 
 
 def _true_cell(preset: CellModel, error: float, rng: Generator) -> CellModel:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from packwatch.cell.model import BRANCHES, GRID
-from packwatch.common.arrays import Floats
+from packwatch.common.arrays import Bools, Floats
 from packwatch.common.jit import inline, kernel
 
 # The rows of the array of cells.
@@ -37,6 +37,8 @@ def simulate(
     step_s: float,
     until_soc: float,
     direction: float,
+    balancer: tuple[float, float, float],
+    bled: Bools,
     current_a: Floats,
     voltage_v: Floats,
     soc: Floats,
@@ -45,7 +47,10 @@ def simulate(
 
     The demand is cut back in place to what keeps every cell within its limits. `kept` is what is left
     of each branch's voltage after one step, and `warmth` is each row's factor on all resistances.
+    `balancer` is its current, the SOC from which it works, and how far over the lowest cell it bleeds.
+    `bled` says when a cell may be bled, and is cut back in place to when it was.
     """
+    bleed_a, from_soc, above_v = balancer
     count, hours = cells.shape[1], step_s / 3600
     idle_v, ohm, branch_ohm = np.empty(count), np.empty(count), np.empty((BRANCHES, count))
     for row in range(len(current_a)):
@@ -67,12 +72,14 @@ def simulate(
         # No step may use more than a third of what is left, so the current tapers at either end.
         least_a, most_a = max(least_a, -stored_ah / hours / 3), min(most_a, room_ah / hours / 3)
         amps = current_a[row] = min(max(current_a[row], min(least_a, 0.0)), max(most_a, 0.0))
+        highest_unbled_v = idle_v.min() + above_v if bleed_a and amps >= 0 else math.inf
         for n in range(count):
+            bled[row, n] &= idle_v[n] > highest_unbled_v and cells[SOC, n] > from_soc
             leak_ah = cells[LEAK_A, n] * hours
             if cells[LOST_AH, n] > MOST_LOST * cells[CAPACITY_AH, n] or cells[SOC, n] <= 0:
                 leak_ah = 0.0
             cells[LOST_AH, n] += leak_ah
-            change = (amps * hours - leak_ah) / cells[CAPACITY_AH, n]
+            change = ((amps - bleed_a * bled[row, n]) * hours - leak_ah) / cells[CAPACITY_AH, n]
             z = soc[row, n] = cells[SOC, n] = cells[SOC, n] + change
             moved = min(hysteresis_rate * abs(change), 1.0)
             cells[HYSTERESIS, n] += moved * (math.copysign(1.0, change) - cells[HYSTERESIS, n])
