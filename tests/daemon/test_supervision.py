@@ -103,6 +103,7 @@ async def test_a_reset_cell_is_forgotten_in_the_checkpoint_too(station, rig):
 async def test_checkpoints_recur_and_a_disk_that_refuses_them_stops_nothing(rig, monkeypatch):
     assert packs.CHECKPOINT_EVERY_S <= 10
     monkeypatch.setattr(packs, "CHECKPOINT_EVERY_S", packs._SOONEST_CHECKPOINT_S)
+    monkeypatch.setattr("packwatch.daemon.saving.SLOW_EVERY_S", 0.5)
     rig.configure(absent_database(), estimator="coulomb")
     file = CheckpointFile(rig.folder / "data", "rig")
     async with running(rig.folder) as (station, _):

@@ -7,9 +7,11 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
+from packwatch.common.arrays import Floats
 from packwatch.common.errors import InputError
 from packwatch.daemon.dating import Dater
 from packwatch.daemon.resume import checkpoint_of, resume, setup_of
+from packwatch.daemon.saving import SavePolicy
 from packwatch.pipeline.monitor import Monitor
 from packwatch.pipeline.settings import PackSettings
 from packwatch.pipeline.snapshot import Intake, snapshot
@@ -53,6 +55,7 @@ class LivePack:
         self._file = CheckpointFile(data_dir, settings.name)
         self._dater = Dater(settings.name, source.clock, store)
         self._urgent, self._saving = asyncio.Event(), asyncio.Lock()
+        self._policy = SavePolicy()
         self._heard_s = self._lost = 0.0
         self._read_unix_s: float | None = None
         self._unsaved = self._unflushed = False
@@ -131,24 +134,30 @@ class LivePack:
             await asyncio.sleep(_SOONEST_CHECKPOINT_S)
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._urgent.wait(), CHECKPOINT_EVERY_S - _SOONEST_CHECKPOINT_S)
-            self._urgent.clear()
-            await asyncio.shield(self.save())
+            if self._urgent.is_set() or self._policy.is_due(self._soc(), time.monotonic()):
+                self._urgent.clear()
+                await asyncio.shield(self.save())
 
     async def save(self) -> None:
         async with self._saving:
             if not self._unsaved or self.failure:
                 return
-            self._unsaved = False
+            self._unsaved, soc = False, self._soc()
             checkpoint = checkpoint_of(
                 self.monitor, self.decoder, self._setup, self._read_unix_s or time.time()
             )
             try:
                 await asyncio.to_thread(self._file.write, checkpoint)
                 self.checkpoint_problem = None
+                self._policy.note_saved(soc, time.monotonic())
             except OSError as error:
                 self.checkpoint_problem = f"its checkpoint cannot be written ({error.strerror})"
-                self._unsaved = True
+                self._unsaved, self._policy = True, SavePolicy()
                 log.error("%s: %s. Estimation goes on.", self.name, self.checkpoint_problem)
+
+    def _soc(self) -> Floats:
+        soc: Floats = self.monitor.estimator.latest().soc[0]
+        return soc
 
     def _build(self) -> None:
         clock = self.source.clock

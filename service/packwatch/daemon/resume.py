@@ -37,7 +37,7 @@ def setup_of(settings: PackSettings) -> dict[str, Any]:
 
 
 def checkpoint_of(monitor: Monitor, decoder: Decoder, setup: dict[str, Any], time_s: float) -> Checkpoint:
-    stages = monitor.save() | {"decoder": decoder.save()}
+    stages = monitor.save() | {"source": decoder.save()}
     return Checkpoint(setup=setup, time_s=time_s, alerts=monitor.alerts.save(), stages=stages)
 
 
@@ -63,7 +63,7 @@ def resume(
         return None
     gap_s = time.time() - saved.time_s
     monitor.restore(saved.stages, gap_s if gap_s >= 0 else _UNKNOWN_GAP_S)
-    decoder.restore(saved.stages["decoder"])
+    decoder.restore(saved.stages.get("source", {}))
     monitor.alerts.restore(saved.alerts)
     monitor.alerts.report("resume", now_s, [])
     log.info("%s: resumed; open alerts: %d", name, len(saved.alerts))

@@ -40,7 +40,7 @@ class Estimator(ABC):
 
     @abstractmethod
     def restore(self, saved: Saved, gap_s: float) -> None:
-        """Resume from `save`, with the next row `gap_s` after the last, whatever its own time says.
+        """Resume a new estimator from `save`. The next row comes `gap_s` after the last, whatever its time.
 
         No current was measured during the gap.
         """

@@ -81,13 +81,17 @@ class Diagnosis:
         return ranked
 
     def save(self) -> Saved:
-        state = {"named": self._named, "grouped": self._grouped, "judged": self.judged}
-        return self._wear.save() | {name: array.copy() for name, array in state.items()}
+        saved = self._wear.save() | {"is_judged": self.judged.copy()}
+        for row, kind in enumerate(self.KINDS):
+            saved |= {f"has_{kind}": self._named[row].copy(), f"many_have_{kind}": self._grouped[row]}
+        return saved
 
     def restore(self, saved: Saved) -> None:
         self._wear.restore(saved)
-        self._named[:], self._grouped[:] = saved["named"], saved["grouped"]
-        self.judged[:] = saved["judged"] & self._included
+        for row, kind in enumerate(self.KINDS):
+            self._named[row] = saved.get(f"has_{kind}", False)
+            self._grouped[row] = saved.get(f"many_have_{kind}", False)
+        self.judged[:] = self._included & saved.get("is_judged", False)
 
     def reset_cell(self, index: int) -> None:
         """Forget one cell, counted from 0, because it was replaced."""

@@ -52,10 +52,11 @@ class Wear:
         return [finding for finding in found if finding]
 
     def save(self) -> Saved:
-        return {"baseline_counts": self._counts.copy(), "baseline_resistance": self._usual.copy()}
+        return {"baseline_assessments": self._counts.copy(), "baseline_resistance_ratio": self._usual.copy()}
 
     def restore(self, saved: Saved) -> None:
-        self._counts[:], self._usual[:] = saved["baseline_counts"], saved["baseline_resistance"]
+        self._counts[:] = saved.get("baseline_assessments", self._counts)
+        self._usual[:] = saved.get("baseline_resistance_ratio", self._usual)
 
     def _capacity(self, estimates: Estimates, figures: words.Figures) -> Finding | None:
         rated_ah, now_ah = self._model.capacity_ah, figures.typical_ah

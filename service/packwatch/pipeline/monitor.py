@@ -136,9 +136,9 @@ class Monitor:
         }
 
     def restore(self, saved: dict[str, Saved], gap_s: float) -> None:
-        self.screen.restore(saved["screen"])
+        self.screen.restore(saved.get("screen", {}))
         self.estimator.restore(saved["estimator"], gap_s)
-        self.diagnosis.restore(saved["diagnosis"])
+        self.diagnosis.restore(saved.get("diagnosis", {}))
 
     def _start_watching(self, time_s: float) -> None:
         """The watch reports only changes, so it would never say that a restored alert's cause is gone."""

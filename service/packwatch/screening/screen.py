@@ -26,7 +26,14 @@ from packwatch.screening.screen_state import (
     reset_cells,
 )
 
-_LEARNED = ("ohm", "agreement", "steps", "resolution_v", "reversed")
+_SAVED = {
+    "step_resistance_ohm": "ohm",
+    "sign_agreement": "agreement",
+    "current_steps": "steps",
+    "resolution_v": "resolution_v",
+    "is_current_reversed": "reversed",
+}
+_SAVED_FLAGS = {"has_wire_fault": WIRE, "is_bleeding": BLEEDING, "has_fallen": SHORT}
 _MOST_SHORTS = 3
 
 
@@ -132,14 +139,15 @@ class Screen:
 
     def save(self) -> Saved:
         """Only what outlasts a gap: the learned resistance, and the cells that are flagged."""
-        learned = {name: self._string[name].copy() for name in _LEARNED}
-        return learned | {"flags": self._cells.flags.copy(), "baseline_v": self._cells.baseline_v.copy()}
+        learned = {name: self._string[field][0] for name, field in _SAVED.items()}
+        flagged = {name: self._cells.flags & bit != 0 for name, bit in _SAVED_FLAGS.items()}
+        return learned | flagged | {"baseline_v": self._cells.baseline_v.copy()}
 
     def restore(self, saved: Saved) -> None:
-        for name in _LEARNED:
-            self._string[name] = saved[name]
-        self._cells.flags[:] = saved["flags"] & (SHORT | WIRE | BLEEDING)
-        self._cells.baseline_v[:] = np.where(self._cells.flags, saved["baseline_v"], np.nan)
+        for name, field in _SAVED.items():
+            self._string[field] = saved.get(name, self._string[field])
+        self._cells.flags[:] = sum(bit * saved.get(name, False) for name, bit in _SAVED_FLAGS.items())
+        self._cells.baseline_v[:] = np.where(self._cells.flags, saved.get("baseline_v", np.nan), np.nan)
 
     def reset_cell(self, index: int) -> None:
         reset_cells(self._cells, index)

@@ -2,6 +2,7 @@
 
 The file is the 8 bytes `PWCHECK\\n`, the SHA-256 of the rest, the format's version as 4 bytes (little
 endian), and then a NumPy `.npz` archive. That holds `about`, which is JSON, and the arrays as `stage/name`.
+An older version is migrated as it is read.
 """
 
 import hashlib
@@ -17,10 +18,10 @@ import orjson
 from packwatch.common.arrays import Saved
 from packwatch.common.errors import InputError
 from packwatch.common.paths import file_stem, write_atomically
+from packwatch.storage.checkpoint_upgrades import VERSION, upgrade
 
 log = logging.getLogger(__name__)
 
-VERSION = 1
 _MAGIC = b"PWCHECK\n"
 _VERSION_AT, _ARCHIVE_AT = len(_MAGIC) + 32, len(_MAGIC) + 32 + 4
 
@@ -89,4 +90,5 @@ def _decode(path: Path) -> Checkpoint | None:
             stage, found, name = key.partition("/")
             if found:
                 stages.setdefault(stage, {})[name] = arrays[key]
-        return Checkpoint(**orjson.loads(arrays["about"].tobytes()), stages=stages)
+        about = orjson.loads(arrays["about"].tobytes())
+    return Checkpoint(**about, stages=upgrade(version, stages, about["setup"]))

@@ -11,6 +11,7 @@ from packwatch.common.jit import lean_kernel
 from packwatch.estimators.shared_gain import string_state as at
 from packwatch.estimators.shared_gain.string_filter import StringFilter
 from packwatch.estimators.shared_gain.string_mixture import merge, split
+from packwatch.estimators.shared_gain.string_saved import restore_string, save_string
 from packwatch.simulator.duty import Leg
 from packwatch.simulator.pack import Flaws, SimulatedPack
 from tests.estimators.shared_gain.string_runs import follow
@@ -202,7 +203,7 @@ def interrupted(unseen, gap_s):
     string = StringFilter(pack.model)
     before = watch(string, pack, 600 + 2 * HOUR)
     restored = StringFilter(pack.model)
-    restored.restore(string.save())
+    restore_string(restored, save_string(string))
     pack.run(gap_s)
     follow(restored, gap_s, np.zeros(1), np.nan, charge_ah=np.nan)
     return before, watch(restored, pack, 300)
@@ -230,15 +231,17 @@ def test_a_charge_that_the_sensor_missed_is_recovered_from():
     assert abs(watch(string, pack, 600).error[-1]) < 0.03
 
 
-def test_saving_and_restoring_changes_nothing():
+def test_saving_and_restoring_loses_only_the_last_few_voltages():
     pack = one_cell("lfp", step_s=1.0)
     read = pack.run(900).readings
     whole = follow(StringFilter(pack.model), 1.0, read.current_a, read.voltage_v[:, 0])
     first, second = StringFilter(pack.model), StringFilter(pack.model)
     follow(first, 1.0, read.current_a[:333], read.voltage_v[:333, 0])
-    second.restore(first.save())
+    restore_string(second, save_string(first))
+    for figure in ("soc", "soc_sigma", "voltage_v", "r0_ohm", "capacity_ah", "offset_a"):
+        assert second.now[figure] == pytest.approx(first.now[figure], rel=1e-3)
     rest = follow(second, 1.0, read.current_a[333:], read.voltage_v[333:, 0])
-    np.testing.assert_array_equal(rest.soc, whole.soc[333:])
+    np.testing.assert_allclose(rest.soc, whole.soc[333:], atol=1e-3)
 
 
 @lean_kernel

@@ -54,6 +54,18 @@ class Aukf(BlockEstimator):
             *("remembered_s", "reach", "above_v", "below_v"),
         )
     )
+    SAVED = {  # noqa: RUF012
+        "polarisation_v": "up_v",
+        "polarisation_v_variance": "p22",
+        "soc_polarisation_v_covariance": "p12",
+        "soc_drift_per_s": "soc_mean",
+        "polarisation_drift_v_per_s": "up_mean",
+        "reading_bias_v": "voltage_mean",
+        "soc_noise_ratio": "soc_scale",
+        "polarisation_noise_ratio": "up_scale",
+        "reading_noise_ratio": "voltage_scale",
+        "noise_memory_s": "remembered_s",
+    }
 
     def _circuit(self) -> Circuit:
         return reduce(self.model, branches=1)

@@ -43,6 +43,29 @@ _RANGES = {
     "correlation_s": (1e-6, 1e6),
 }
 _PRESET_RESISTANCE_SIGMA = 0.5
+# The names in a checkpoint, and the fields of a block or of a step that hold them.
+_SAVED = {
+    "soc": "soc",
+    "soc_variance": "soc_var",
+    "unread_s": "age_s",
+    "has_initial_soc": "has_guess",
+    "reading_v_variance": "noise_var",
+    "model_r0_ohm": "model_r0_ohm",
+    "model_r1_ohm": "model_r1_ohm",
+    "model_r2_ohm": "model_r2_ohm",
+    "model_hysteresis_v": "hysteresis_v",
+    "model_error_v": "error_v",
+}
+_SAVED_OF_STEP = {
+    "time_s": "time_s",
+    "no_current_s": "unseen_s",
+    "hysteresis": "hysteresis",
+    "hysteresis_sigma": "hysteresis_sigma",
+    "unsettled_a": "unsettled_a",
+    "branch_current_a": "lagged_current_a",
+    "rest_s": "rest_s",
+    "model_age_s": "refreshed_s",
+}
 
 
 class BlockEstimator(Estimator):
@@ -53,6 +76,8 @@ class BlockEstimator(Estimator):
     """The fields of `Estimates` in the order that the kernel reports them, each sigma as a variance."""
     RANGES: ClassVar[Mapping[str, tuple[float, float]]] = {}
     """The least and greatest value of each of the method's own settings."""
+    SAVED: ClassVar[Mapping[str, str]] = {}
+    """The name in a checkpoint of each of the method's own fields that outlasts a row."""
 
     def __init__(
         self, model: CellModel, cells: int, initial_soc: float | None, tuning: Mapping[str, float]
@@ -103,8 +128,8 @@ class BlockEstimator(Estimator):
         return {}
 
     def field(self, name: str) -> Floats:
-        """(cells,) A copy of one field of the state."""
-        return np.array(self.blocks[name]).ravel()[: self.cells]
+        """(cells, ...) A copy of one field of the state."""
+        return np.moveaxis(np.concatenate(self.blocks[name], axis=-1), -1, 0)[: self.cells]
 
     def run(self, readings: Readings, keep: Ints) -> Estimates:
         if readings.cells != self.cells:
@@ -120,18 +145,25 @@ class BlockEstimator(Estimator):
         return self._estimate(*no_rows, np.zeros(2, np.int64), self._last_step["time_s"].copy())
 
     def save(self) -> Saved:
-        saved = {name: self.blocks[name].copy() for name in self.BLOCK.names or ()}
-        return saved | {f"step_{name}": self._last_step[name].copy() for name in STEP.names or ()}
+        saved = {f"string/{name}": self._last_step[field][0] for name, field in _SAVED_OF_STEP.items()}
+        for name, field in {**_SAVED, **self.SAVED}.items():
+            if self.BLOCK[field].shape:
+                saved[f"cells/{name}"] = self.field(field)
+            else:
+                saved[f"string/{name}"] = self.blocks[field][0]
+        return saved
 
     def restore(self, saved: Saved, gap_s: float) -> None:
-        shapes = {name: value.shape for name, value in self.save().items()}
-        fits = all(name in saved and saved[name].shape == shape for name, shape in shapes.items())
-        if not fits or not np.array_equal(saved["count"], self.blocks["count"]):
+        if np.shape(saved.get("cells/soc", ())) != (self.cells,):
             raise ValueError("The saved state is of another estimator or another number of cells.")
-        for name in self.BLOCK.names or ():
-            self.blocks[name] = saved[name]
-        for name in STEP.names or ():
-            self._last_step[name] = saved[f"step_{name}"]
+        for name, field in _SAVED_OF_STEP.items():
+            self._last_step[field] = saved.get(f"string/{name}", self._last_step[field])
+        block, lane = np.divmod(np.arange(self.cells), WIDTH)
+        for name, field in {**_SAVED, **self.SAVED}.items():
+            if f"cells/{name}" in saved:
+                self.blocks[field][block, ..., lane] = saved[f"cells/{name}"]
+            elif f"string/{name}" in saved:
+                self.blocks[field] = saved[f"string/{name}"]
         self._gap_s = gap_s
 
     def reset_cell(self, index: int) -> None:

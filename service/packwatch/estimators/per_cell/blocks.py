@@ -120,7 +120,7 @@ def _sigmas(step: Record, noise: Noise) -> tuple[float, float, float]:
     return (
         noise.resistance_sigma * step.current_a if step.has_current else noise.unknown_current_a,
         step.unsettled_a + noise.resistance_sigma * abs(step.lagged_current_a),
-        max(step.hysteresis_doubt, noise.hysteresis_sigma),
+        max(step.hysteresis_sigma, noise.hysteresis_sigma),
     )
 
 

@@ -58,6 +58,15 @@ class Cukf(BlockEstimator):
         ),
     )
     REPORTS = ("soc", "soc_sigma", "r0_ohm", "r0_sigma_ohm")
+    SAVED = {  # noqa: RUF012
+        "hysteresis_weight": "psi",
+        "hysteresis_weight_variance": "psi_var",
+        "soc_hysteresis_weight_covariance": "cross",
+        "arx_coefficients": "theta",
+        "arx_coefficients_covariance": "theta_cov",
+        "arx_regressors": "phi",
+        "held_from_middle_v": "held_v",
+    }
 
     def _circuit(self) -> Circuit:
         return reduce(self.model, branches=2)

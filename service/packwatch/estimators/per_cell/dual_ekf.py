@@ -5,7 +5,7 @@ Electric Vehicles", master's thesis, Chalmers, 2018. The numbers of equations ar
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from packwatch.common.arrays import Floats, Record
+from packwatch.common.arrays import Floats, Record, Saved
 from packwatch.common.jit import inline, lean_kernel
 from packwatch.estimators.per_cell.block_estimator import FILTERING, RESTING, BlockEstimator
 from packwatch.estimators.per_cell.blocks import (
@@ -78,13 +78,53 @@ class DualEkf(BlockEstimator):
         SHARED,
     )
     REPORTS = ("soc", "soc_sigma", "r0_ohm", "r0_sigma_ohm", "capacity_ah", "capacity_sigma_ah")
+    SAVED = {  # noqa: RUF012
+        "u1_v": "u1_v",
+        "u2_v": "u2_v",
+        "u1_v_variance": "p11",
+        "u2_v_variance": "p22",
+        "u1_v_u2_v_covariance": "p12",
+        "u1_v_soc_covariance": "p13",
+        "u2_v_soc_covariance": "p23",
+        "rate1_ratio": "rate_scale",
+        "r1_ratio": "r1_scale",
+        "rate1_ratio_variance": "t11",
+        "r1_ratio_variance": "t22",
+        "rate1_ratio_r1_ratio_covariance": "t12",
+        "u1_v_per_rate1_ratio": "phi1",
+        "u1_v_per_r1_ratio": "phi2",
+        "r0_ohm": "r0_ohm",
+        "r0_gain_per_a2": "r0_p",
+        "followed_model_r0_ohm": "followed_r0_ohm",
+        "last_ohmic_v": "last_ohmic_v",
+        "last_current_a": "last_current_a",
+        "capacity_ah": "capacity_ah",
+        "capacity_ah_variance": "capacity_var",
+        "last_rest_soc": "anchor_soc",
+        "last_rest_soc_variance": "anchor_var",
+        "has_rested": "is_anchored",
+        "since_rest_ah": "counted_ah",
+        "since_rest_ah_variance": "counted_var",
+    }
+
+    def save(self) -> Saved:
+        self._copy_shared_gain()
+        return super().save()
+
+    def restore(self, saved: Saved, gap_s: float) -> None:
+        super().restore(saved, gap_s)
+        self.blocks["per_ah"], self.blocks["r0_is_shared"] = 1 / self.blocks["capacity_ah"], False
 
     def reset_cell(self, index: int) -> None:
+        self._copy_shared_gain()
+        self.blocks["r0_is_shared"] = False
+        super().reset_cell(index)
+
+    def _copy_shared_gain(self) -> None:
+        """Give every cell what only the first of its block keeps while they share R0's gain."""
         shared = self.blocks["r0_is_shared"] > 0
         for name in ("r0_p", "last_current_a"):
             self.blocks[name][shared] = self.blocks[name][shared, :1]
-        self.blocks["r0_is_shared"] = False
-        super().reset_cell(index)
 
     def _new_cell(self, guess: float | None) -> Mapping[str, float | Floats]:
         """A guess is kept off the steep ends of the curve, whose tangent would make the EKF sure at once."""

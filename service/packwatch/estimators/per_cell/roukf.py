@@ -28,6 +28,9 @@ class Roukf(BlockEstimator):
     TUNING = FILTERING | {"spread": 2.0}
     RANGES = {"spread": (0.0, 10.0)}  # noqa: RUF012
     BLOCK = block_type(("up_v", "reach", "above_v", "below_v"))
+    SAVED = {  # noqa: RUF012
+        "polarisation_v": "up_v",
+    }
 
     def _circuit(self) -> Circuit:
         return reduce(self.model, branches=1)

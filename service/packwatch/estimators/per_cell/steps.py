@@ -32,7 +32,7 @@ STEP = np.dtype(
         ("fast_decay", "f8"),
         ("slow_decay", "f8"),
         ("hysteresis", "f8"),  # from -1 on the discharge branch to 1 on the charge branch
-        ("hysteresis_doubt", "f8"),  # how far that may be off, because its start was not seen
+        ("hysteresis_sigma", "f8"),  # how far that may be off, because its start was not seen
         ("unsettled_a", "f8"),  # likewise for the RC branches, as the current that would cause it
         ("lagged_current_a", "f8"),  # through the slow branch
         ("rest_s", "f8"),
@@ -59,7 +59,7 @@ class Plant(NamedTuple):
 def first_step() -> np.ndarray:
     """What stands for the step before the first row."""
     step = np.zeros(1, STEP)
-    step["time_s"], step["hysteresis_doubt"] = np.nan, 1.0
+    step["time_s"], step["hysteresis_sigma"] = np.nan, 1.0
     return step
 
 
@@ -93,7 +93,7 @@ def fill_steps(steps: Record, plant: Plant, time_s: Floats, current_a: Floats, c
         step.lagged_current_a = step.mean_current_a + step.slow_decay * lag_a
         if math.isinf(plant.hysteresis_rate):
             step.hysteresis = before.hysteresis if is_rest else math.copysign(1.0, step.current_a)
-            step.hysteresis_doubt = step.hysteresis == 0
+            step.hysteresis_sigma = step.hysteresis == 0
 
 
 @inline
@@ -103,7 +103,7 @@ def _count(step: Record, before: Record, plant: Plant, charge_ah: float) -> None
     step.soc_change = step.charge_ah / plant.capacity_ah
     kept = math.exp(-plant.hysteresis_rate * abs(step.soc_change))
     step.hysteresis = kept * before.hysteresis + math.copysign(1 - kept, charge_ah)
-    step.hysteresis_doubt = _or_nothing(kept * before.hysteresis_doubt)
+    step.hysteresis_sigma = _or_nothing(kept * before.hysteresis_sigma)
     step.unsettled_a = _or_nothing(step.slow_decay * before.unsettled_a)
 
 
@@ -114,7 +114,7 @@ def _lose_count(step: Record, before: Record, plant: Plant, unsettled_a: float) 
     step.soc_var += 2 * (UNSEEN_C_RATE / 3600) ** 2 * steady_s * step.dt_s
     kept = math.exp(-plant.hysteresis_rate * UNSEEN_C_RATE * step.dt_s / 3600)
     step.hysteresis = _or_nothing(kept * before.hysteresis)
-    step.hysteresis_doubt = 1 - kept * (1 - before.hysteresis_doubt)
+    step.hysteresis_sigma = 1 - kept * (1 - before.hysteresis_sigma)
     step.unsettled_a = unsettled_a + step.slow_decay * (before.unsettled_a - unsettled_a)
 
 

@@ -5,7 +5,7 @@ differs is a small linear problem with the same gain for all. docs/diagnosis.md 
 """
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -14,10 +14,17 @@ from packwatch.common.arrays import Floats, Ints, Saved, aligned_zeros
 from packwatch.estimators.base import Estimator
 from packwatch.estimators.shared_gain.deviation_filter import CELL, PACK
 from packwatch.estimators.shared_gain.deviation_gain import GAIN, LEAK, R0, SOC, STEP, SWING, prior_covariance
+from packwatch.estimators.shared_gain.deviation_saved import (
+    restore_cells,
+    restore_curve,
+    save_cells,
+    save_curve,
+)
 from packwatch.estimators.shared_gain.deviation_window import COUNT, LINE, SUMS
-from packwatch.estimators.shared_gain.kernel import OUTPUTS, WINDOW, run_rows, write_latest
+from packwatch.estimators.shared_gain.kernel import OUTPUTS, WINDOW, WINDOW_S, run_rows, write_latest
 from packwatch.estimators.shared_gain.learned_curve import new_curve
 from packwatch.estimators.shared_gain.string_filter import StringFilter
+from packwatch.estimators.shared_gain.string_saved import restore_string, save_string
 from packwatch.records.deviations import Deviations
 from packwatch.records.estimates import Estimates
 from packwatch.records.readings import Readings
@@ -102,26 +109,22 @@ class SharedGain(Estimator):
         values = np.where(cells["seen"], cells["x"].T[states], np.nan)
         return Deviations(*(row for pair in zip(values, sigmas, strict=True) for row in pair))
 
-    def _records(self) -> dict[str, Any]:
-        """Every array that holds something learned, by its name in a checkpoint."""
-        records = {
-            "window": self._window,
-            "pack": self._pack,
-            "curve": self._curve,
-            "cells": self._cells,
-            "gains": self._gains,
-        }
-        fields = {f"{name}_{key}": array[key] for name, array in records.items() for key in array.dtype.names}
-        return fields | {"sums": self._sums[:, : self.cells + 1]}
-
     def save(self) -> Saved:
-        learned = {name: array.copy() for name, array in self._records().items()}
-        return self._string.save() | learned | {"time_s": np.array(self._time_s)}
+        learned = save_cells(self._cells, self._gains) | save_curve(self._curve[0])
+        return save_string(self._string) | learned | {"time_s": np.array(self._time_s)}
 
     def restore(self, saved: Saved, gap_s: float) -> None:
-        self._string.restore(saved)
-        for name, array in self._records().items():
-            array[...] = saved[name]
+        restore_string(self._string, saved)
+        string, cells, pack, window = self._string.now, self._cells, self._pack[0], self._window[0]
+        restore_curve(self._curve[0], string["hysteresis"], saved)
+        restore_cells(cells, self._gains, self._curve[0], string["soc"], saved)
+        if cells["seen"].any():
+            pack["windows"], pack["soc"], pack["live"] = 1, string["soc"], cells["seen"].sum()
+            pack["mean_level_v"], pack["mean_r0"] = cells["rest_v"].mean(), cells["x"][:, R0].mean()
+            window["age_s"], window["r0_ohm"] = WINDOW_S, string["r0_ohm"]
+            window["base_v"] = (
+                string["voltage_v"] - string["r0_ohm"] * string["current_a"] - string["polarisation_v"]
+            )
         self._time_s, self._gap_s = float(saved["time_s"]), gap_s
 
     def reset_cell(self, index: int) -> None:

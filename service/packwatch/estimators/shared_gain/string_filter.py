@@ -14,7 +14,7 @@ import numpy as np
 
 from packwatch.cell.compiled import arrhenius_factor
 from packwatch.cell.model import BRANCHES, CellModel
-from packwatch.common.arrays import Floats, Record, Saved
+from packwatch.common.arrays import Floats, Record
 from packwatch.common.errors import InputError
 from packwatch.common.jit import helper, inline
 from packwatch.estimators.shared_gain import string_state as at
@@ -66,18 +66,6 @@ class StringFilter:
         record: np.void = self.state[0]
         return record
 
-    def save(self) -> Saved:
-        return {name: array.copy() for name, array in self._fields(self.now["count"]).items()}
-
-    def restore(self, saved: Saved) -> None:
-        """Resume from `save`. The next `step` is to be given the gap as its time, and no charge."""
-        for name, array in self._fields(int(saved["string_count"][0])).items():
-            array[...] = saved[name]
-
-    def _fields(self, hypotheses: int) -> Saved:
-        fields = {f"string_{name}": self.state[name] for name in at.STRING.names or ()}
-        return fields | {"string_covariance": self.state["covariance"][:, :hypotheses]}
-
 
 @helper
 def step(
@@ -91,7 +79,7 @@ def step(
 ) -> None:
     """Take in one row. All but the time step may be NaN, for not known."""
     if abs(temperature_c - string.temperature_c) > 0.05:
-        _warm(string, cell, temperature_c)
+        set_temperature(string, cell, temperature_c)
     has_current, has_voltage = not math.isnan(current_a), not math.isnan(voltage_v)
     # The chance that the SOC is not where it was thought to be, and how far off it may be.
     chance = reach = 0.0
@@ -119,15 +107,15 @@ def step(
     # Windows start short, so that the first readings show at once.
     if string.window_s >= min(WINDOW_S, string.age_s):
         _close(string, cell, 0.0, 1.0)
-    _publish(string, cell)
+    publish(string, cell)
 
 
 @inline
-def _warm(string: Record, cell: Record, temperature_c: float) -> None:
+def set_temperature(string: Record, cell: Record, temperature_c: float) -> None:
     string.temperature_c = temperature_c
     bounded_c = min(max(temperature_c, -50.0), 100.0)
     for j in range(1 + BRANCHES):
-        string.warmth[j] = arrhenius_factor(cell.activation_k[j], bounded_c)
+        string.arrhenius[j] = arrhenius_factor(cell.activation_k[j], bounded_c)
 
 
 @inline
@@ -158,11 +146,11 @@ def _flow(string: Record, cell: Record, dt_s: float, charge_ah: float) -> None:
         string.step_s = dt_s
         for branch in range(BRANCHES):
             string.decay[branch] = math.exp(-dt_s / cell.tau_s[branch])
-    terms[at.DRIVE] = string.warmth[0] * string.current_a
+    terms[at.DRIVE] = string.arrhenius[0] * string.current_a
     for branch in range(BRANCHES):
         kept, drive = string.decay[branch], at.DRIVE + 1 + branch
         terms[at.BRANCH_KEPT + branch] *= kept
-        terms[drive] = kept * terms[drive] + (1 - kept) * string.warmth[1 + branch] * mean_a
+        terms[drive] = kept * terms[drive] + (1 - kept) * string.arrhenius[1 + branch] * mean_a
         string.branch_a[branch] = kept * string.branch_a[branch] + (1 - kept) * mean_a
 
 
@@ -211,8 +199,8 @@ def _project(string: Record, cell: Record) -> None:
     variance = string.products[at.DRIVE] / rows - mean_a * mean_a
     # Changes as small as the sensor's noise would pull the resistance towards zero.
     varied = string.blind_rows == 0 and variance > (0.01 * cell.capacity_ah) ** 2
-    read_c = (mean_a / string.warmth[0] + string.offset_a) / cell.capacity_ah
-    steady = variance < (0.003 * cell.capacity_ah * string.warmth[0]) ** 2 and string.window_s >= WINDOW_S
+    read_c = (mean_a / string.arrhenius[0] + string.offset_a) / cell.capacity_ah
+    steady = variance < (0.003 * cell.capacity_ah * string.arrhenius[0]) ** 2 and string.window_s >= WINDOW_S
     string.idle_c = math.nan
     if steady and abs(read_c) < 1.6 * cell.sigmas.offset_c and string.blind_rows == 0 and string.zeroed < 1:
         string.idle_c = read_c
@@ -235,16 +223,16 @@ def _polarisation(string: Record, terms: Floats) -> float:
 
 
 @inline
-def _publish(string: Record, cell: Record) -> None:
+def publish(string: Record, cell: Record) -> None:
     """The figures at this row: those of the last correction, moved on by the window's terms."""
     x, terms = string.blend, string.terms
     string.soc = min(max(x[at.SOC] + counted(x, terms), 0.0), 1.0)
     string.ocv_v = look_up(cell, at.OCV, string.soc)
     hysteresis = x[at.HYSTERESIS] * terms[at.HYSTERESIS_KEPT] + terms[at.HYSTERESIS_DRIVEN]
     string.hysteresis = min(max(hysteresis, -1.0), 1.0)
-    string.r0_ohm = string.blend_ohm[0] * string.warmth[0]
+    string.r0_ohm = string.blend_ohm[0] * string.arrhenius[0]
     for branch in range(BRANCHES):
-        string.branch_ohm[branch] = string.blend_ohm[1 + branch] * string.warmth[1 + branch]
+        string.branch_ohm[branch] = string.blend_ohm[1 + branch] * string.arrhenius[1 + branch]
     string.polarisation_v = _polarisation(string, terms)
     overpotential_v = string.r0_ohm * string.current_a + string.polarisation_v
     string.voltage_v = (

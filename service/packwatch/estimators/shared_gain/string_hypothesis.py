@@ -253,7 +253,7 @@ def infer_past_load(string: Record, cell: Record, k: int) -> float:
     log_likelihood = 0.0
     for branch in range(1, BRANCHES):
         state, scale, tau_s = at.BRANCH_V + branch, at.SCALE + 1 + branch, cell.tau_s[branch]
-        ohm = _ohm(string, cell, k, 1 + branch) * string.warmth[1 + branch]
+        ohm = _ohm(string, cell, k, 1 + branch) * string.arrhenius[1 + branch]
         kept = math.exp(-string.age_s / tau_s)
         if ohm > 0 and kept > 0.2:
             left_c = mean_c * max(kept - math.exp(-longest_s / tau_s), 0.0)

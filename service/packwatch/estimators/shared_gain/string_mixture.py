@@ -135,7 +135,7 @@ def scatter(string: Record, cell: Record, chance: float, reach: float) -> None:
     soc = string.mean[0, at.SOC]
     copy(string, 0, 1)
     for branch in range(BRANCHES):
-        ohm = look_up(cell, at.OHM + 1 + branch, 0.5) * string.warmth[1 + branch]
+        ohm = look_up(cell, at.OHM + 1 + branch, 0.5) * string.arrhenius[1 + branch]
         ohm *= string.mean[1, at.SCALE + 1 + branch]
         # A slow branch holds the mean current of a long time, which cannot have been high.
         rate_c = UNSEEN_C / math.sqrt(1 + cell.tau_s[branch] / 3600)
@@ -185,7 +185,7 @@ def blend(string: Record, cell: Record) -> None:
     steady_ohm = 0.0
     for j in range(1 + BRANCHES):
         string.blend_ohm[j] = look_up(cell, at.OHM + j, soc) * x[at.SCALE + j]
-        steady_ohm += string.blend_ohm[j] * string.warmth[j]
+        steady_ohm += string.blend_ohm[j] * string.arrhenius[j]
     string.blend_half_gap_v = look_up(cell, at.HALF_GAP, soc) * (1 + x[at.GAP_ERROR])
     knot, share = knot_at(soc)
     curve = (1 - share) * x[at.CURVE + knot] + share * x[at.CURVE + knot + 1]
@@ -198,7 +198,7 @@ def blend(string: Record, cell: Record) -> None:
     hidden = min(string.unseen * BLIND_C * cell.capacity_ah * steady_ohm / max(string.slope_v, 1e-9), 0.3)
     string.soc_sigma = min(math.sqrt(_variance(string, at.SOC) + cell.sigmas.floor**2 + hidden**2), 0.5)
     string.r0_sigma_ohm = (
-        math.sqrt(_variance(string, at.SCALE)) * look_up(cell, at.OHM, soc) * string.warmth[0]
+        math.sqrt(_variance(string, at.SCALE)) * look_up(cell, at.OHM, soc) * string.arrhenius[0]
     )
     string.capacity_ah = cell.capacity_ah / inverse
     string.capacity_sigma_ah = string.capacity_ah * math.sqrt(

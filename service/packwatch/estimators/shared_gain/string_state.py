@@ -82,8 +82,8 @@ _WINDOW = [
     ("gross", "f8"),  # the same in either direction
     ("step_s", "f8"),  # the time step that `decay` is for
     ("decay", "f8", (BRANCHES,)),
-    ("temperature_c", "f8"),  # the one that `warmth` is for
-    ("warmth", "f8", (1 + BRANCHES,)),  # each resistance over that at the reference temperature
+    ("temperature_c", "f8"),  # the one that `arrhenius` is for
+    ("arrhenius", "f8", (1 + BRANCHES,)),  # each resistance over that at the reference temperature
 ]
 _ROWS = [  # These come first, where they are aligned.
     ("mean", "f8", (HYPOTHESES, STATES)),
@@ -146,7 +146,7 @@ def first_records(
     string["blend"][INVERSE_CAPACITY:BRANCH_V] = 1.0
     string["mean"][0], string["covariance"][0] = string["blend"], prior
     string["terms"][ONE] = string["terms"][BRANCH_KEPT:HYSTERESIS_DRIVEN] = 1.0
-    string["warmth"] = string["decay"] = 1.0
+    string["arrhenius"] = string["decay"] = 1.0
     string["temperature_c"], string["capacity_ah"] = REFERENCE_C, model.capacity_ah
     return states, cells
 
