@@ -89,3 +89,22 @@ def test_any_bytes_give_a_table_or_a_message(path, data):
     path.write_bytes(data)
     with suppress(InputError):
         assert isinstance(read_toml(path), dict)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        'dsn = "postgresql://me:hunter2@127.0.0.1/packs',
+        "token = hunter2",
+        "password: hunter2",
+        'broker = "mqtt://me:hunter2@127.0.0.1" x',
+        '"tgram://hunter2/1",',
+        'options = { psk_key = "hunter2" ',
+        'password = "hunter2é',
+    ],
+)
+def test_a_broken_line_is_named_but_no_secret_in_it_is_shown(tmp_path, caplog, line):
+    (tmp_path / "pack.toml").write_bytes(f"[storage]\n{line}\n".encode("cp1252"))
+    with pytest.raises(InputError, match="line 2") as raised:
+        read_toml(tmp_path / "pack.toml")
+    assert "hunter2" not in str(raised.value) + caplog.text

@@ -123,3 +123,15 @@ def test_a_model_file_counts_by_its_values_and_not_by_its_place_or_comments(tmp_
 
     first, other = (model_text(load_model("nmc", capacity_ah)) for capacity_ah in (50, 51))
     assert setup("a.toml", first) == setup("b.toml", f"# Moved.\n{first}") != setup("a.toml", other)
+
+
+def test_a_pack_with_a_configured_latency_resumes(tmp_path):
+    monitor, decoder = fed(voltages(REST), **LIMITED), decoder_for(tmp_path, 12, latency_s=0.1)
+    file, setup, resumed = (
+        CheckpointFile(tmp_path, "rig"),
+        setup_of(monitor.settings),
+        monitor_for(12, **LIMITED),
+    )
+    file.write(checkpoint_of(monitor, decoder, setup, START_S))
+    assert resume(file, resumed, decoder, setup, START_S) == START_S
+    assert decoder.latency_s == 0.1

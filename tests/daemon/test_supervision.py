@@ -14,6 +14,7 @@ from packwatch.daemon.station import Station
 from packwatch.daemon.supervisor import Supervisor
 from packwatch.daemon.warm_up import warm_up
 from packwatch.storage.checkpoint import CheckpointFile
+from packwatch.storage.reader import AlertFilter
 from packwatch.storage.store import Store
 from tests.signals.bus import LEAF_MV, LEAF_REPLY, reply_frames
 from tests.storage import made
@@ -28,7 +29,7 @@ def until(condition):
 async def running(folder):
     """The daemon of the folder's pack.toml, without its HTTP server."""
     config, data_dir = load_config(folder / "pack.toml"), folder / "data"
-    data_dir.mkdir()
+    data_dir.mkdir(exist_ok=True)
     store = Store(config.storage, data_dir, {pack.name: pack.cells for pack in config.packs})
     await store.start()
     try:
@@ -68,7 +69,7 @@ async def test_one_pack_s_failure_is_named_spares_the_other_and_mends_itself(sta
 
 
 async def test_lost_frames_raise_data_loss(station):
-    station.packs["rig"].source.dropped = 7
+    station.packs["rig"].source.bus.reader.dropped = 7
     alert, *_ = await until(station.alerts)
     assert (alert["kind"], alert["evidence"]["frames"]) == ("data_loss", 7)
 
@@ -84,7 +85,7 @@ async def test_samples_dropped_at_the_spool_s_limit_raise_data_loss(rig):
 
 
 async def test_an_acknowledgement_made_in_the_database_reaches_the_daemon(station):
-    station.packs["rig"].source.dropped = 7
+    station.packs["rig"].source.bus.reader.dropped = 7
     alert, *_ = await until(station.alerts)
     stored = await made.until(lambda: station.reader.acknowledge(alert["id"]))
     (seen,) = await until(lambda: [each for each in station.alerts() if each["acknowledged_at"]])
@@ -116,6 +117,26 @@ async def test_checkpoints_recur_and_a_disk_that_refuses_them_stops_nothing(rig,
     assert file.read().time_s == pytest.approx(
         station.packs["rig"].source.clock.wall(station.packs["rig"].monitor.last.time_s[0]), abs=0.01
     )
+
+
+@pytest.mark.slow
+async def test_the_alerts_of_a_removed_pack_are_cleared_and_kept(rig):
+    async def stored(is_open):
+        page = await station.reader.alerts(AlertFilter(kind="over_voltage", open=is_open))
+        return {alert["pack"] for alert in page["alerts"]}
+
+    async def have(is_open, packs):
+        return await stored(is_open) == packs
+
+    keys = {"estimator": "coulomb", "max_voltage_v": 3.0, "min_voltage_v": 2.0}
+    rig.configure(rig.pack_table("other", **keys), **keys)
+    async with running(rig.folder) as (station, _):
+        await made.until(lambda: have(True, {"rig", "other"}))
+    rig.configure(**keys)
+    async with running(rig.folder) as (station, _):
+        await made.until(lambda: have(False, {"other"}))
+        assert await stored(True) == {"rig"}
+        await until(lambda: CheckpointFile(rig.folder / "data", "other").read().alerts == [])
 
 
 @pytest.mark.parametrize("poll", [False, True])

@@ -22,6 +22,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _STRAY = re.compile("[\udc80-\udcff]")
+_MAY_BE_SECRET = re.compile(r"pass|pwd|token|secret|key|auth|bearer|dsn|webhook|apprise|header|://|@", re.I)
 _TOML_HINTS = (
     ("[“”„‘’]", 'Replace the curly quotes with straight ones (").'),
     (r'"[^"]*\\', "Write a Windows path with forward slashes, or between single quotes."),
@@ -136,7 +137,7 @@ def read_toml(path: Path | str) -> dict[str, Any]:
                     "%s, line %d: is read as %s. If that is wrong, save it as UTF-8",
                     path,
                     number,
-                    excerpt(line),
+                    _without_secrets(line),
                 )
                 break
     # Text pasted from a web page may bring a code fence, and no-break spaces as padding.
@@ -150,6 +151,14 @@ def read_toml(path: Path | str) -> dict[str, Any]:
         raise InputError(f"{path}{_explain(str(error), text)}") from None
 
 
+def _without_secrets(line: str) -> str:
+    """A line of TOML to print. Where the value may be a secret, only its key is shown."""
+    if not _MAY_BE_SECRET.search(line):
+        return excerpt(line)
+    key = re.match(r"\s*[\w.-]+\s*=", line)
+    return f"{excerpt(key[0] + ' …' if key else '…')} (not shown, as it may hold a secret)"
+
+
 def _explain(error: str, text: str) -> str:
     lines = text.rstrip("\n").split("\n")
     cause, _, place = error.partition(" (at ")
@@ -158,4 +167,4 @@ def _explain(error: str, text: str) -> str:
     line = lines[number - 1][:500]
     hints = (hint for pattern, hint in _TOML_HINTS if re.search(pattern, line))
     usual = "Give each key and table once." if re.search("overwrite|twice", cause) else "Correct that line."
-    return f", line {number}: not valid TOML ({cause}): {excerpt(line)}. {next(hints, usual)}"
+    return f", line {number}: not valid TOML ({cause}): {_without_secrets(line)}. {next(hints, usual)}"

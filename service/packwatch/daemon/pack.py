@@ -1,4 +1,4 @@
-"""One pack inside the daemon: frames in; state, samples, alerts and checkpoints out."""
+"""One pack inside the daemon: readings in; state, samples, alerts and checkpoints out."""
 
 import asyncio
 import logging
@@ -7,8 +7,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
+from packwatch.cell.model import CellModel
 from packwatch.common.arrays import Floats
-from packwatch.common.errors import InputError
 from packwatch.daemon.dating import Dater
 from packwatch.daemon.resume import checkpoint_of, resume, setup_of
 from packwatch.daemon.saving import SavePolicy
@@ -16,13 +16,9 @@ from packwatch.pipeline.monitor import Monitor
 from packwatch.pipeline.settings import PackSettings
 from packwatch.pipeline.snapshot import Intake, snapshot
 from packwatch.records.findings import Finding
-from packwatch.records.frames import Frames
 from packwatch.records.readings import Readings
 from packwatch.records.state import Alert, PackState, Samples
-from packwatch.signals.decoder import Decoder
-from packwatch.signals.polling import poller_for
-from packwatch.sources.bus import BusReader
-from packwatch.sources.player import LogPlayer
+from packwatch.sources.source import Source
 from packwatch.storage.checkpoint import CheckpointFile
 from packwatch.storage.store import Store
 
@@ -30,7 +26,6 @@ log = logging.getLogger(__name__)
 
 CHECKPOINT_EVERY_S = 8.0
 _SOONEST_CHECKPOINT_S = 1.0
-_FLUSH_AFTER_S = 1.0
 _LOG_LEVELS = {"info": logging.INFO, "warning": logging.WARNING, "critical": logging.CRITICAL}
 
 
@@ -38,75 +33,58 @@ class LivePack:
     def __init__(
         self,
         settings: PackSettings,
-        source: BusReader | LogPlayer,
+        model: CellModel,
+        source: Source,
         store: Store,
         data_dir: Path,
         announce: Callable[[Alert], None],
     ) -> None:
-        if settings.signals is None:
-            raise InputError("it has no [packs.signals] table. `packwatch init` writes one.")
-        self.name, self.settings, self.source, self._signals = (
-            settings.name,
-            settings,
-            source,
-            settings.signals,
-        )
-        self._model, self._setup, self._announce = settings.load_model(), setup_of(settings), announce
+        self.name, self.settings, self.source = settings.name, settings, source
+        self._model, self._setup, self._announce = model, setup_of(settings), announce
         self._file = CheckpointFile(data_dir, settings.name)
         self._dater = Dater(settings.name, source.clock, store)
         self._urgent, self._saving = asyncio.Event(), asyncio.Lock()
         self._policy = SavePolicy()
-        self._heard_s = self._lost = 0.0
+        self._lost = 0
         self._read_unix_s: float | None = None
-        self._unsaved = self._unflushed = False
-        self.poller = poller_for(settings.signals)
+        self._unsaved = False
         self.failure: str | None = None
         self.checkpoint_problem: str | None = None
         self._build()
 
     def resume(self) -> None:
         clock = self.source.clock
-        self._read_unix_s = resume(self._file, self.monitor, self.decoder, self._setup, clock.now())
+        self._read_unix_s = resume(self._file, self.monitor, self.source, self._setup, clock.now())
         self._pass_on(None)
 
     def restart(self) -> None:
         """After a failure, go on from the last checkpoint."""
+        self.source.reset()
         self._build()
         self.resume()
         self.failure = None
 
-    def step(self, frames: Frames) -> None:
-        """Take in the frames that have arrived. It is called all the time, also when there are none."""
-        samples = None
-        if len(frames):
-            self._heard_s, self._unflushed = self.source.clock.now(), True
-            samples = self._feed(self.decoder.feed(frames))
-        elif self._unflushed and self.source.clock.now() - self._heard_s > _FLUSH_AFTER_S:
-            self._unflushed = False
-            samples = self._feed(self.decoder.flush())
-        now_s = float(frames.time_s[-1]) if len(frames) else self.source.clock.now()
-        self.monitor.wait_until(now_s)
-        if self.poller:
-            for message in self.poller.step(time.monotonic(), frames):
-                self.source.send(message)
+    def step(self) -> float | None:
+        """Take in what has arrived, also if that is nothing. Returns when the oldest of it came."""
+        delivery = self.source.take()
+        samples = self._feed(delivery.readings)
+        self.monitor.wait_until(delivery.until_s)
         self._pass_on(samples)
-
-    def finish(self) -> None:
-        self._pass_on(self._feed(self.decoder.flush()))
+        return delivery.oldest_s
 
     def state(self) -> PackState:
-        return snapshot(
-            self.monitor, Intake.of(self.decoder, self.decoder.pending()), self.source.clock.now()
-        )
+        status = self.source.status()
+        intake = Intake(status.net_ah, status.received, status.rejected, self.source.pending())
+        return snapshot(self.monitor, intake, self.source.clock.now())
 
     def problems(self) -> list[str]:
         unset = "the wall clock is not set, so history waits in memory" if self._dater.waiting else None
-        found = (self.failure, self.source.problem, self.checkpoint_problem, unset)
+        found = (self.failure, *self.source.status().problems, self.checkpoint_problem, unset)
         return [f"Pack {self.name}: {problem}." for problem in found if problem]
 
     def note_losses(self, samples_lost: int) -> None:
         """Raise `data_loss` for as long as the counts of what was lost keep growing."""
-        samples, frames = samples_lost + self._dater.lost, self.source.dropped
+        samples, frames = samples_lost + self._dater.lost, self.source.status().lost
         message = (
             f"{samples:,} samples of history and {frames:,} frames have been lost since the start. Samples "
             "are lost when the spool or the disk fills while the database is away, and frames when the "
@@ -144,7 +122,7 @@ class LivePack:
                 return
             self._unsaved, soc = False, self._soc()
             checkpoint = checkpoint_of(
-                self.monitor, self.decoder, self._setup, self._read_unix_s or time.time()
+                self.monitor, self.source, self._setup, self._read_unix_s or time.time()
             )
             try:
                 await asyncio.to_thread(self._file.write, checkpoint)
@@ -162,7 +140,6 @@ class LivePack:
     def _build(self) -> None:
         clock = self.source.clock
         self.monitor = Monitor(self.settings, self._model, clock.speed, clock.wall)
-        self.decoder = Decoder(self._signals, self.settings.cells, self._model)
 
     def _feed(self, readings: Readings) -> Samples | None:
         if len(readings):

@@ -4,21 +4,29 @@ import hashlib
 import logging
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import orjson
 
+from packwatch.common.arrays import Saved
 from packwatch.common.text import read_toml
 from packwatch.pipeline.monitor import Monitor
 from packwatch.pipeline.settings import PackSettings
 from packwatch.records.findings import Finding
-from packwatch.signals.decoder import Decoder
 from packwatch.storage.checkpoint import Checkpoint, CheckpointFile
 
 log = logging.getLogger(__name__)
 
 _UNKNOWN_GAP_S = 86_400.0
 """Assumed when the wall clock has gone back, as it does on a computer with no real-time clock."""
+
+
+class Learns(Protocol):
+    """The part of a source that a checkpoint needs."""
+
+    def save(self) -> Saved: ...
+
+    def restore(self, saved: Saved) -> None: ...
 
 
 def setup_of(settings: PackSettings) -> dict[str, Any]:
@@ -36,13 +44,13 @@ def setup_of(settings: PackSettings) -> dict[str, Any]:
     }
 
 
-def checkpoint_of(monitor: Monitor, decoder: Decoder, setup: dict[str, Any], time_s: float) -> Checkpoint:
-    stages = monitor.save() | {"source": decoder.save()}
+def checkpoint_of(monitor: Monitor, source: Learns, setup: dict[str, Any], time_s: float) -> Checkpoint:
+    stages = monitor.save() | {"source": source.save()}
     return Checkpoint(setup=setup, time_s=time_s, alerts=monitor.alerts.save(), stages=stages)
 
 
 def resume(
-    file: CheckpointFile, monitor: Monitor, decoder: Decoder, setup: dict[str, Any], now_s: float
+    file: CheckpointFile, monitor: Monitor, source: Learns, setup: dict[str, Any], now_s: float
 ) -> float | None:
     """Restore what the file holds. Returns the Unix time of the last reading that went into it."""
     name, saved = monitor.settings.name, file.read()
@@ -63,7 +71,7 @@ def resume(
         return None
     gap_s = time.time() - saved.time_s
     monitor.restore(saved.stages, gap_s if gap_s >= 0 else _UNKNOWN_GAP_S)
-    decoder.restore(saved.stages.get("source", {}))
+    source.restore(saved.stages.get("source", {}))
     monitor.alerts.restore(saved.alerts)
     monitor.alerts.report("resume", now_s, [])
     log.info("%s: resumed; open alerts: %d", name, len(saved.alerts))

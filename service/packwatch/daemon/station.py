@@ -1,4 +1,4 @@
-"""All the packs of one daemon with their buses, as the API sees them."""
+"""All the packs of one daemon with their sources, as the API sees them."""
 
 import asyncio
 import logging
@@ -6,26 +6,25 @@ import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from packwatch.api.backend import Counters, PackCounters
 from packwatch.common.errors import InputError
 from packwatch.daemon.config import Config
+from packwatch.daemon.leftovers import clear_leftovers
 from packwatch.daemon.pack import LivePack
+from packwatch.daemon.sources import source_for
 from packwatch.daemon.supervisor import Supervisor
 from packwatch.daemon.systemd import tell_systemd
 from packwatch.notify.board import Board
 from packwatch.notify.notifier import Notifier
-from packwatch.records.frames import Frames
-from packwatch.records.state import Alert, iso
-from packwatch.sources.bus import BusReader
-from packwatch.sources.player import LogPlayer
-from packwatch.storage.reader import AlertFilter, Reader, StorageUnavailable
+from packwatch.records.state import Alert
+from packwatch.storage.reader import Reader
 from packwatch.storage.store import Store
 
 log = logging.getLogger(__name__)
 
 _POST_EVERY_S = 0.1
-_POLL_EVERY_S = 0.02
 _POST_IDLE_EVERY_S = 1.0
 _RESTART_AFTER_S = 5.0
 _CHORES_EVERY_S = 2.0
@@ -45,42 +44,37 @@ class Station:
             self._listeners.append(publisher.announce)
         self._lag_s: dict[str, float] = {}
         self.packs: dict[str, LivePack] = {}
-        sources: dict[str, BusReader | LogPlayer] = {}
+        self._data_dir = data_dir
+        opened: dict[str, Any] = {}
         for pack in config.packs:
             try:
-                if pack.source is None:
-                    raise InputError("it has no [packs.source] table. Name a bus or a log there.")
-                reader = LogPlayer if pack.source.log else BusReader
-                if (bus := pack.source.model_dump_json()) not in sources:
-                    sources[bus] = reader(pack.source)
-                self.packs[pack.name] = LivePack(pack, sources[bus], store, data_dir, self._announce)
+                model = pack.load_model()
+                source = source_for(pack, model, opened)
+                self.packs[pack.name] = LivePack(pack, model, source, store, data_dir, self._announce)
             except InputError as error:
                 raise InputError(f"Pack {pack.name!r}: {error}") from None
-        self._sources = {s: [p for p in self.packs.values() if p.source is s] for s in sources.values()}
 
     def start(self, resume: bool) -> None:
-        for source, packs in self._sources.items():
-            for pack in packs:
-                if resume:
-                    pack.resume()
-                self._post(pack)
-                self.supervisor.start(f"checkpoint {pack.name}", pack.keep_saving)
-                self.supervisor.start(f"old alerts {pack.name}", partial(self._close_forgotten, pack))
-            source.start()
-            self.supervisor.start(f"bus {source.settings}", partial(self._pump, source))
+        for pack in self.packs.values():
+            if resume:
+                pack.resume()
+            self._post(pack)
+        for pack in self.packs.values():
+            pack.source.start()
+            self.supervisor.start(f"source {pack.name}", partial(self._pump, pack))
+            self.supervisor.start(f"checkpoint {pack.name}", pack.keep_saving)
+        leftovers = partial(clear_leftovers, self._store, self._data_dir, self.packs, self.alerts)
+        self.supervisor.start("old alerts", leftovers)
         for name, work in self._tasks.items():
             self.supervisor.start(name, work)
 
     async def stop(self) -> None:
         """Take in what is still on its way, and write the checkpoints."""
         await self.supervisor.stop()
-        for source, packs in self._sources.items():
-            source.stop()
-            frames = source.take()
-            for pack in packs:
-                self._guarded(pack, partial(pack.step, frames))
-                self._guarded(pack, pack.finish)
-                await pack.save()
+        for pack in self.packs.values():
+            pack.source.stop()
+            self._guarded(pack, pack.step)
+            await pack.save()
         await self._notifier.save()
 
     @property
@@ -110,17 +104,7 @@ class Station:
     def counters(self) -> Counters:
         storage = self._store.health()
         return Counters(
-            packs={
-                name: PackCounters(
-                    bus_up=pack.source.problem is None,
-                    bus_reopens=pack.source.reopens,
-                    frames_queued=pack.source.queued,
-                    frames_lost=pack.source.dropped,
-                    lag_s=self._lag_s.get(name),
-                    counts=pack.decoder.counts,
-                )
-                for name, pack in self.packs.items()
-            },
+            packs={name: self._counters_of(pack) for name, pack in self.packs.items()},
             database_up=storage.connected,
             samples_queued=storage.queued_samples,
             samples_written=storage.written_samples,
@@ -130,26 +114,33 @@ class Station:
             notifications_pending=self._notifier.pending,
         )
 
-    async def _pump(self, source: BusReader | LogPlayer) -> None:
-        """Hand one bus's frames to its packs in batches, and post their states."""
-        packs, clock = self._sources[source], source.clock
-        steps_a_post = round(_POST_EVERY_S / _POLL_EVERY_S) if any(pack.poller for pack in packs) else 1
+    def _counters_of(self, pack: LivePack) -> PackCounters:
+        status = pack.source.status()
+        return PackCounters(
+            bus_up=status.is_up,
+            bus_reopens=status.reopens,
+            frames_queued=status.queued,
+            frames_lost=status.lost,
+            lag_s=self._lag_s.get(pack.name),
+            counts=status.counts,
+        )
+
+    async def _pump(self, pack: LivePack) -> None:
+        """Have a pack take in its readings in batches, and post its state."""
+        clock, steps_a_post = pack.source.clock, max(round(_POST_EVERY_S / pack.source.take_every_s), 1)
         due, posted_at = time.monotonic(), 0.0
         while True:
-            oldest: Frames | None = None
+            oldest_s: float | None = None
             for _ in range(steps_a_post):
                 due = max(due + _POST_EVERY_S / steps_a_post, time.monotonic())
                 await asyncio.sleep(due - time.monotonic())
-                frames = source.take()
-                oldest = oldest or frames
-                for pack in packs:
-                    self._guarded(pack, partial(pack.step, frames))
-            if oldest or due - posted_at >= _POST_IDLE_EVERY_S:
+                arrived_s = self._guarded(pack, pack.step)
+                oldest_s = arrived_s if oldest_s is None else oldest_s
+            if oldest_s is not None or due - posted_at >= _POST_IDLE_EVERY_S:
                 posted_at = due
-                for pack in packs:
-                    self._guarded(pack, partial(self._post, pack))
-                    if oldest:
-                        self._lag_s[pack.name] = (clock.now() - float(oldest.time_s[0])) / clock.speed
+                self._guarded(pack, partial(self._post, pack))
+                if oldest_s is not None:
+                    self._lag_s[pack.name] = (clock.now() - oldest_s) / clock.speed
 
     def _announce(self, alert: Alert) -> None:
         for listener in self._listeners:
@@ -160,17 +151,18 @@ class Station:
         self.board.post(state)
         self._store.set_state(state)
 
-    def _guarded(self, pack: LivePack, work: Callable[[], None]) -> None:
+    def _guarded(self, pack: LivePack, work: Callable[[], float | None]) -> float | None:
         """One pack's failure leaves the others running. It goes on from its checkpoint after a pause."""
         if pack.failure:
-            return
+            return None
         try:
-            work()
+            return work()
         except Exception as error:
             log.exception("%s failed, and starts again from its checkpoint.", pack.name)
             pack.failure = f"it failed with {type(error).__name__}, and is starting again"
             self.supervisor.restarts += 1
             self.supervisor.start(f"restart {pack.name}", partial(self._restart, pack))
+            return None
 
     async def _restart(self, pack: LivePack) -> None:
         if posted := self.board.packs.get(pack.name):  # What it last said must not pass for fresh.
@@ -188,18 +180,3 @@ class Station:
                 for alert_id, at in (await self._store.acknowledged_elsewhere(waiting)).items():
                     self.acknowledge(alert_id, at)
             await asyncio.sleep(_CHORES_EVERY_S)
-
-    async def _close_forgotten(self, pack: LivePack) -> None:
-        """Clear stored alerts that no checkpoint brought back, since nothing else ever would."""
-        while True:
-            await asyncio.sleep(_CHORES_EVERY_S)
-            try:
-                stored = await self.reader.alerts(AlertFilter(pack=pack.name, open=True), limit=10_000)
-            except StorageUnavailable:
-                continue
-            known, now = {alert["id"] for alert in self.alerts()}, iso(time.time())
-            for alert in stored["alerts"]:
-                if alert["id"] not in known:
-                    updated_at = max(now, alert["updated_at"])
-                    self._store.add_alert(alert | {"cleared_at": updated_at, "updated_at": updated_at})
-            return

@@ -1,4 +1,4 @@
-"""Loading or compiling every kernel before the bus is opened, so that the first frames do not wait.
+"""Loading or compiling every kernel before the sources start, so that the first readings do not wait.
 
 numba compiles on one core. The estimator is over half of the work, so where there is something to
 compile, a second process puts it into the cache while this one does the rest.
@@ -35,7 +35,7 @@ def warm_up(packs: Collection["LivePack"]) -> None:
         listener = jit.FirstCompile(lambda: _compile_aside(names, others))
         with event.install_listener("numba:compile", listener):
             for pack in packs:
-                pack.decoder.prepare()
+                pack.source.prepare()
             for settings, model in spares:
                 monitor, readings = Monitor(settings, model), _made_up(model, settings.cells)
                 monitor.watch.feed(readings.voltage_v, monitor.screen.feed(readings).trusted, _NO_ROWS)

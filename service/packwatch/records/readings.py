@@ -1,5 +1,6 @@
 """What was measured on a string of cells: the input of everything that estimates or judges."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Self
 
@@ -52,6 +53,13 @@ class Readings:
         with np.errstate(invalid="ignore"):
             mean: Floats = np.nansum(self.temperature_c, axis=1) / np.isfinite(self.temperature_c).sum(axis=1)
         return mean
+
+    @classmethod
+    def joined(cls, pieces: Sequence[Self]) -> Self:
+        """The rows of one or more pieces, in order."""
+        if len(pieces) == 1:
+            return pieces[0]
+        return cls(*(np.concatenate([getattr(piece, f.name) for piece in pieces]) for f in fields(cls)))
 
     @classmethod
     def of(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -151,11 +151,7 @@ class Decoder:
         return done, queued
 
     def _joined(self, stream: Iterable[Readings]) -> Readings:
-        pieces = list(stream)
-        if len(pieces) <= 1:
-            return pieces[0] if pieces else self._pairing.no_rows
-        columns = ([getattr(piece, field.name) for piece in pieces] for field in fields(Readings))
-        return Readings(*map(np.concatenate, columns))
+        return Readings.joined(list(stream) or [self._pairing.no_rows])
 
 
 def channels_read(frames: Frames, channel: str | None) -> Bools:

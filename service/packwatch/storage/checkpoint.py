@@ -8,9 +8,10 @@ An older version is migrated as it is read.
 import hashlib
 import io
 import logging
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import orjson
@@ -49,7 +50,18 @@ class CheckpointFile:
 
     def __init__(self, data_dir: Path, pack: str) -> None:
         self.path = data_dir / "checkpoints" / f"{file_stem(pack)}.checkpoint"
-        self._previous = self.path.with_suffix(".previous")
+
+    @classmethod
+    def of_other_packs(cls, data_dir: Path, packs: Iterable[str]) -> Iterator[Self]:
+        taken = {cls(data_dir, pack).path for pack in packs}
+        for path in sorted(set((data_dir / "checkpoints").glob("*.checkpoint")) - taken):
+            file = cls(data_dir, "")
+            file.path = path
+            yield file
+
+    @property
+    def _previous(self) -> Path:
+        return self.path.with_suffix(".previous")
 
     def write(self, checkpoint: Checkpoint) -> None:
         self.path.parent.mkdir(exist_ok=True)

@@ -27,7 +27,7 @@ class Owner:
     """One run of one site. With no site, as in an embedded database, every pack is its own."""
 
     def __init__(self, site: str | None) -> None:
-        self._site = site
+        self.site = site
         self._runs: dict[str, int] = {}
 
     async def claim(self, sql: Transaction, packs: Mapping[str, int]) -> dict[str, int]:
@@ -36,20 +36,20 @@ class Owner:
         for name in sorted(packs):  # in one order everywhere, or sites could deadlock
             await sql.execute(_ADD, name, packs[name])
             self._check(*await sql.row(f"{_OWNERS} FOR NO KEY UPDATE", [name]))
-            ids[name], runs[name] = await sql.row(_CLAIM, name, packs[name], self._site, socket.gethostname())
+            ids[name], runs[name] = await sql.row(_CLAIM, name, packs[name], self.site, socket.gethostname())
         self._runs |= runs
         return ids
 
     async def confirm(self, sql: Transaction, names: Iterable[str]) -> None:
         """Raise if a pack has gone to another daemon since it was claimed."""
-        if self._site is not None:
+        if self.site is not None:
             for row in await sql.rows(_OWNERS, list(names)):
                 self._check(*row)
 
     def _check(self, name: str, site: str | None, host: str | None, run: int) -> None:
-        if self._site is None or site is None:
+        if self.site is None or site is None:
             return
-        if site != self._site:
+        if site != self.site:
             raise clash(name, host)
         if run > self._runs.get(name, run):
             raise InputError(

@@ -100,6 +100,12 @@ class Reader:
         async with self._transaction() as sql:
             return {row[0]: iso(row[1].timestamp()) for row in await sql.rows(_ACKNOWLEDGED, list(ids))}
 
+    async def site_of(self, pack: str) -> str | None:
+        """The site that writes this pack, if one does."""
+        async with self._transaction() as sql:
+            rows = await sql.rows("SELECT site FROM packwatch_data.packs WHERE name = $1", _text(pack))
+        return rows[0][0] if rows else None
+
     async def states(self) -> list[PackState]:
         """Every pack's newest state, by name. One that has not changed is the same object as last time."""
         known = self._states

@@ -145,6 +145,10 @@ class Store:
                     return acknowledged
         return {}
 
+    async def owns(self, pack: str) -> bool:
+        """Whether the database has this pack down as this site's. An embedded one has no sites."""
+        return await self.reader.site_of(pack) == self._owner.site
+
     async def drain(self) -> None:
         """Wait until all that was added is in the database. Needs `run`."""
         began_s = time.monotonic()
