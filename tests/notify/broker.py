@@ -13,9 +13,11 @@ MOSQUITTO = shutil.which("mosquitto", path=os.pathsep.join([os.environ.get("PATH
 
 
 class Broker:
-    def __init__(self, folder):
+    def __init__(self, folder, more=""):
         self.port, self._config = free_port(), folder / "mosquitto.conf"
-        self._config.write_text(f"listener {self.port} 127.0.0.1\nallow_anonymous true\n")
+        self._config.write_text(
+            f"per_listener_settings true\nlistener {self.port} 127.0.0.1\nallow_anonymous true\n{more}"
+        )
 
     def __enter__(self):
         heard, self._client = {}, Client(CallbackAPIVersion.VERSION2)
@@ -32,6 +34,10 @@ class Broker:
         self._client.subscribe("#", qos=1)
         self._client.loop_start()
         return heard
+
+    def publish(self, messages, retain=False):
+        for topic, payload in messages:
+            self._client.publish(topic, payload, qos=1, retain=retain).wait_for_publish(10)
 
     def __exit__(self, *_):
         self._client.loop_stop()

@@ -22,12 +22,13 @@ def check(
         float | None, typer.Option(help="How long to listen. Default: 10, or while new cells arrive.")
     ] = None,
 ) -> None:
-    """Say what the bus or log really delivers, and what is wrong with the set-up. Exits 1 on a problem."""
+    """Say what the source really delivers, and what is wrong with the set-up. Exits 1 on a problem."""
     if seconds is not None and not 0 < seconds <= 86_400:
         raise InputError(f"--seconds is {seconds:g}. Give more than 0, and a day at most.")
 
     from packwatch.cli.progress import progress
     from packwatch.daemon.config import load_config
+    from packwatch.onboarding.broker_checkup import broker_findings
     from packwatch.onboarding.checkup import findings
     from packwatch.onboarding.database import database_finding
     from packwatch.onboarding.listen import listen
@@ -36,10 +37,17 @@ def check(
     from packwatch.sources.settings import SourceSettings
 
     settings = load_config(config)
+    problems = 0
     surveys: dict[str, Survey] = {}
     sources: dict[str, tuple[SourceSettings, list[Survey]]] = {}
     for each in [settings.pack(pack)] if pack else settings.packs:
         source = SourceSettings(log=log[0]) if log else each.source
+        if source and source.mqtt:
+            print(f"Listening to {source}…", file=sys.stderr)
+            problems += _show(
+                f"Pack {each.name}", broker_findings(source, each.cells, each.load_model(), seconds)
+            )
+            continue
         if each.signals is None:
             raise InputError(
                 f"{config}: pack {each.name!r} has no [packs.signals]. `packwatch init` writes it."
@@ -59,7 +67,7 @@ def check(
                 for survey in sharing:
                     survey.add(frames)
 
-    problems = sum(_show(f"Pack {name}", findings(survey.finish())) for name, survey in surveys.items())
+    problems += sum(_show(f"Pack {name}", findings(survey.finish())) for name, survey in surveys.items())
     problems += _show("Storage", [database_finding(settings.storage)])
     print(f"{problems or 'No'} problem{'s' * (problems != 1)}.")
     if problems:

@@ -1,11 +1,17 @@
 import shlex
+import sys
 import textwrap
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
+from urllib.parse import urlsplit
 
 import typer
 
 from packwatch.common.errors import InputError
+
+if TYPE_CHECKING:
+    from packwatch.onboarding.draft import Draft
 
 
 def init(
@@ -22,13 +28,24 @@ def init(
     cells: Annotated[int | None, typer.Option(help="How many are in series, if you know.")] = None,
     name: Annotated[str, typer.Option(help="What to call the pack.")] = "pack",
     force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
+    mqtt: Annotated[
+        str | None, typer.Option(metavar="URL", help="A broker on which a bridge publishes the cells.")
+    ] = None,
+    password_file: Annotated[Path | None, typer.Option(metavar="FILE", help="The broker's password.")] = None,
+    ca_file: Annotated[Path | None, typer.Option(metavar="FILE", help="The broker's own authority.")] = None,
 ) -> None:
-    """Write a configuration, with the signals found in a DBC file or a log."""
-    if not (dbc or log or profile):
-        raise InputError("Give the BMS's DBC file with --dbc, a CAN log with --log, or --profile.")
+    """Write a configuration, with the signals found in a DBC file, in a log or on a broker."""
+    if bool(mqtt) == bool(dbc or log or profile):
+        raise InputError(
+            "Give the BMS's DBC file with --dbc, a CAN log with --log, or --profile; or else --mqtt."
+        )
+    if (password_file or ca_file) and not mqtt:
+        raise InputError("--password-file and --ca-file apply only together with --mqtt.")
     if dbc and profile:
         raise InputError("Give either --dbc or --profile.")
-    if out.resolve() in [Path(each).resolve() for each in (dbc, log, profile, model) if each]:
+    if out.resolve() in [
+        Path(each).resolve() for each in (dbc, log, profile, model, password_file, ca_file) if each
+    ]:
         raise InputError(f"{out} is an input of this command. Choose another name for --out.")
     if out.exists() and not force:
         raise InputError(f"{out} exists. Choose another name for --out, or replace it with --force.")
@@ -36,21 +53,31 @@ def init(
     from packwatch.cell.loading import is_preset
     from packwatch.common.validation import checked
     from packwatch.onboarding.draft import as_toml, printable
+    from packwatch.onboarding.from_broker import broker_drafts
     from packwatch.onboarding.propose import propose
     from packwatch.pipeline.settings import PackSettings
-    from packwatch.signals.loading import load_layout
+    from packwatch.sources.settings import SourceSettings
 
     if is_preset(model) and capacity_ah is None:
         raise InputError(
             f"--capacity-ah is missing, which the preset {model} needs. Give one series position's."
         )
     given = {"name": name, "cells": 1 if cells is None else cells, "model": model, "capacity_ah": capacity_ah}
-    drafts = propose(checked(PackSettings, given, "the command line").load_model(), dbc, log, profile, cells)
-    layouts = [load_layout(draft.settings(), draft.cells) for draft in drafts]
+    cell_model = checked(PackSettings, given, "the command line").load_model()
+    if mqtt:
+        access = {"mqtt": mqtt, "password_file": password_file, "ca_file": ca_file}
+        broker = checked(SourceSettings, access | {"topics": {"cell_voltage": "{n}"}}, "the command line")
+        print(f"Listening to {broker}…", file=sys.stderr)
+        drafts = [replace(d, source=access | d.source) for d in broker_drafts(broker, cell_model, cells)]
+    else:
+        drafts = propose(cell_model, dbc, log, profile, cells)
+    found = [_found(draft, dbc) for draft in drafts]
     text = as_toml(drafts, name, model if is_preset(model) else Path(model), capacity_ah, log, out.parent)
     try:
         content = text.encode()
         with out.open("wb" if force else "xb") as file:
+            if mqtt and urlsplit(mqtt).password:
+                out.chmod(0o600)
             file.write(content)
     except UnicodeEncodeError:
         raise InputError(
@@ -60,21 +87,26 @@ def init(
         raise InputError(f"{out}: cannot be written: {error.strerror}. Choose another --out.") from None
 
     print(f"Wrote {out}")
-    for draft, layout in zip(drafts, layouts, strict=True):
-        current = draft.signals.get("current", "yes" if layout.count("current") else "none")
-        origin = f"the profile {draft.signals['profile']}" if "profile" in draft.signals else dbc
-        if "base_id" in draft.signals:
-            origin = f"{origin} at {draft.signals['base_id']:#x}"
-        if dbc and "profile" in draft.signals:
-            origin = f"{origin}, since {dbc} has no cell signals"
-        sensors = layout.count("temperature")
-        print(
-            printable(
-                f"  {draft.cells} cells from {origin}; current: {current}; temperature sensors: {sensors}"
-            )
-        )
+    for draft, line in zip(drafts, found, strict=True):
+        print(printable(f"  {line}"))
         for key in draft.doubts:
             doubt = printable(f"Look at {key}. {draft.comments[key]}")
             print(textwrap.fill(doubt, 100, initial_indent="  - ", subsequent_indent="    "))
-    todo = "" if log else "name the bus in its [packs.source], then "
+    todo = "" if log or mqtt else "name the bus in its [packs.source], then "
     print(f"Next: {todo}packwatch check {shlex.quote(str(out))}")
+
+
+def _found(draft: "Draft", dbc: Path | None) -> str:
+    from packwatch.signals.loading import load_layout
+
+    if draft.source:
+        return f"{draft.cells} cells from {draft.source['bridge']}, under {draft.source['prefix']}"
+    layout = load_layout(draft.settings(), draft.cells)
+    current = draft.signals.get("current", "yes" if layout.count("current") else "none")
+    origin = f"the profile {draft.signals['profile']}" if "profile" in draft.signals else dbc
+    if "base_id" in draft.signals:
+        origin = f"{origin} at {draft.signals['base_id']:#x}"
+    if dbc and "profile" in draft.signals:
+        origin = f"{origin}, since {dbc} has no cell signals"
+    sensors = layout.count("temperature")
+    return f"{draft.cells} cells from {origin}; current: {current}; temperature sensors: {sensors}"

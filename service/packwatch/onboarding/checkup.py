@@ -10,8 +10,10 @@ import numpy as np
 from packwatch.common.arrays import Bools
 from packwatch.onboarding.survey import Survey
 from packwatch.signals.layout import MEASURED, Quantity
+from packwatch.signals.polling import advice_to_poll
 
 _MANY = 0.05
+_SILENT_BUS = "Check the wiring, the bit rate and that the BMS is awake."
 _SLOW_CURRENT_S = 2.0
 
 
@@ -24,6 +26,8 @@ class Line(NamedTuple):
 
 def findings(survey: Survey) -> Iterator[Line]:
     yield from _frames(survey)
+    if survey.polling_problem:
+        yield Line("problem", "polling", survey.polling_problem, "Check the profile, and that the car is on.")
     if not survey.decoder.counts["frames"]:
         return
     yield from _cells(survey)
@@ -37,9 +41,7 @@ def findings(survey: Survey) -> Iterator[Line]:
 def _frames(survey: Survey) -> Iterator[Line]:
     counts, channel = survey.decoder.counts, survey.settings.channel
     if not (frames := counts["frames"]):
-        yield Line(
-            "problem", "frames", "none arrived", "Check the wiring, the bit rate and that the BMS is awake."
-        )
+        yield Line("problem", "frames", "none arrived", advice_to_poll(survey.settings) or _SILENT_BUS)
         return
     yield Line("ok", "frames", f"{frames:,} in {survey.last_s - survey.first_s:,.1f} s")
     for key, what, remedy in (
@@ -96,8 +98,8 @@ def _cells(survey: Survey) -> Iterator[Line]:
             "check model, signals.units and signals.valid.",
         )
     if (is_silent := ~is_read & ~is_rejected).any():
-        if not is_read.any() and survey.decoder.layout.replies and not survey.settings.poll:
-            remedy = "This BMS gives its cells only when asked. Set signals.poll = true."
+        if not is_read.any() and (advice := advice_to_poll(survey.settings)):
+            remedy = advice
         elif not is_read.any():
             remedy = "Check that this is the BMS's bus, and that the DBC or profile is for this BMS."
         else:

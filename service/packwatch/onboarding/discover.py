@@ -27,7 +27,7 @@ _is_no_measurement = _any_word(
     r"delta diff\w* dev\w* spread flags? \w*valid\w* bal balanc\w* ballanc\w* status state err\w* fault\w*",
     r"alarm warn\w* lim\w* thresh\w* target req\w* cmd command set\w* demand allow\w* avail\w* rated nominal",
     r"id idx index num\w* count\w* counter cnt mux crc checksum res resist\w* soc soh offset cal calib\w*",
-    r"over\w* under\w* cutoff hist\w* integrated time\w*",
+    r"over\w* under\w* cutoff hist\w* integrated time\w* age",
 )
 _is_second_best = _any_word(
     r"adj\w* open ocv raw filt\w* smooth\w* comp\w* corr\w* est\w* debug dbg diag\w* afe redund\w* backup"

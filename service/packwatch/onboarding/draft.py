@@ -24,6 +24,8 @@ class Draft:
     """By key, what was found and how sure it is. One whose key is not set stands by itself."""
     doubts: list[str] = field(default_factory=list)
     """The keys that the user should look at."""
+    source: dict[str, Any] = field(default_factory=dict)
+    """The keys of `[packs.source]` for a broker, which needs no signals."""
 
     def settings(self, **changes: Any) -> SignalSettings:
         return SignalSettings.model_validate(self.signals | changes)
@@ -42,7 +44,7 @@ def as_toml(
     folder: Path,
 ) -> str:
     """The configuration file, with paths as seen from `folder`."""
-    lines = ["# Written by `packwatch init`. `packwatch check` compares it with what the bus delivers."]
+    lines = ["# Written by `packwatch init`. `packwatch check` compares it with what really arrives."]
 
     def add(draft: Draft, values: dict[str, Any]) -> None:
         for key, value in values.items():
@@ -60,6 +62,10 @@ def as_toml(
         lines += ["", "[[packs]]"]
         own_name = name if len(drafts) == 1 else f"{name}-{number}"
         add(draft, {"name": own_name, "cells": draft.cells, "model": model, "capacity_ah": capacity_ah})
+        if draft.source:
+            lines += ["", "[packs.source]"]
+            add(draft, draft.source)
+            continue
         lines += ["", "[packs.signals]"]
         signals = {key: draft.signals.get(key) for key in SignalSettings.model_fields}
         if str(signals["profile"]).lower().endswith(".toml"):

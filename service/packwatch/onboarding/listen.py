@@ -18,7 +18,7 @@ _STEP_S, _STILL_COMING_S = 0.02, 3.0
 
 def listen(source: SourceSettings, surveys: list[Survey], seconds: float | None) -> None:
     """Unless `seconds` is given, this goes on past the usual time while new cells keep arriving."""
-    pollers = [poller for survey in surveys if (poller := poller_for(survey.settings))]
+    pollers = {survey: poller for survey in surveys if (poller := poller_for(survey.settings))}
     clock = FrameClock() if source.speed == 1 else SimulatedClock(source.speed)
     for survey in surveys:
         survey.decoder.prepare()
@@ -34,7 +34,7 @@ def listen(source: SourceSettings, surveys: list[Survey], seconds: float | None)
                     message.timestamp = clock.stamp(message.timestamp, time.monotonic())
                     messages.append(message)
                 frames = Frames.from_messages(messages)
-                for request in (each for poller in pollers for each in poller.step(now, frames)):
+                for request in (each for poller in pollers.values() for each in poller.step(now, frames)):
                     bus.send(request, timeout=1)
             except (can.CanError, OSError) as error:
                 raise InputError(
@@ -45,3 +45,5 @@ def listen(source: SourceSettings, surveys: list[Survey], seconds: float | None)
             before, heard = heard, sum(survey.accepted("cell_voltage").sum() for survey in surveys)
             if seconds is None and heard > before:
                 until = min(max(until, now + _STILL_COMING_S), began + LONGEST_S)
+    for survey, poller in pollers.items():
+        survey.polling_problem = poller.problem

@@ -50,6 +50,7 @@ class Survey:
         """The frames on each bus that have the identifier of a mapped signal."""
         self.all_channels: set[str] = set()
         self.first_s = self.last_s = math.nan
+        self.polling_problem: str | None = None
         layout = self.decoder.layout
         addresses = {each.address for found in layout.signals.values() for each in found}
         addresses |= {each.address for each in layout.replies}

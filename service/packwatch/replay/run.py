@@ -135,10 +135,18 @@ class Replay:
     def _require_readings(self) -> None:
         if np.isfinite(self.monitor.watch.cells.voltage_v).any():
             return
-        if self.decoder:
+        if self.decoder and self.settings.signals:
+            from packwatch.signals.polling import advice_to_poll
+
+            remedy = "`packwatch check` says what the log holds and what is wrong with the set-up."
             raise InputError(
                 f"{self.paths[0]}: none of its {self.decoder.counts['frames']} frames gave a valid cell "
-                "voltage. `packwatch check` says what the log holds and what is wrong with the set-up."
+                f"voltage. {advice_to_poll(self.settings.signals) or remedy}"
+            )
+        if self.settings.cells == 1:
+            raise InputError(
+                f"{self.paths[0]}: has no cell voltages: in its one column no voltage is plausible for the "
+                f"model {self.model.name!r}. Have each cell logged, or check --model and --unit."
             )
         raise InputError(
             f"{self.paths[0]}: no voltage is plausible for the model {self.model.name!r}, whose cells "

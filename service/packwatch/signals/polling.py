@@ -186,6 +186,4 @@ def advice_to_poll(settings: SignalSettings) -> str | None:
     """What to do if no cell is heard, for a BMS that must be asked and is not."""
     if settings.poll or settings.profile is None or not load_profile(settings.profile).request:
         return None
-    return (
-        "This BMS gives its cells only when asked, and nothing is asking. Set poll = true in [packs.signals]."
-    )
+    return "This BMS gives its cells only when asked, and nothing is asking. Set signals.poll = true."
