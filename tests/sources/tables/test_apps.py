@@ -144,6 +144,9 @@ EXPORTS = {
             0,
         ],
     ),
+    "no units": dense(
+        ["ts", "Current", *numbered("Cell{}")], lambda date, out_a, mv: [date.timestamp(), out_a, *mv]
+    ),
     "two readings a row": dense(
         ["unix time", "current (A)", *numbered("cell {} mv")] * 2,
         lambda date, out_a, mv: [date.timestamp(), -out_a, *mv, date.timestamp() + 1, 0, *[3900] * 8],

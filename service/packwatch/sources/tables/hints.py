@@ -39,7 +39,7 @@ _says_current = _any_word(
     r"virta áram akım\w* ток струм \w*(电流|電流|전류)\w*",
 )
 _says_temperature = _any_word(r"\w*temp temp[eé]r\w* \w+temp[eé]ratur\w* ntc темп\w* \w*(温度|온도)\w*")
-_says_time = _any_word(r"\w*time \w*stamp date\w* datum \w*zeit epoch unix utc changed updated время дата")
+_says_time = _any_word(r"\w*time \w*stamp ts date\w* datum \w*zeit epoch unix utc changed updated время дата")
 is_summary = _any_word(
     r"min\w* max\w* avg average mean median lowest highest мин\w* макс\w* \w*最[高低大小]\w*"
 )

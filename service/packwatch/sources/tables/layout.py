@@ -149,8 +149,9 @@ def _settle_units(layout: Layout, sample: Sample) -> None:
     layout.cells = [column if column.unit else replace(column, unit=volt) for column in layout.cells]
 
     if layout.current and layout.current.unit is None:
-        name, largest = layout.current.name, np.nanmax(np.abs(sample.values(layout.current)), initial=0)
-        if largest > 2000 or (in_millivolts and largest > 0 and not layout.app.name):
+        name, written = layout.current.name, np.nan_to_num(sample.values(layout.current))
+        largest, is_whole = np.abs(written).max(initial=0), (written == written.round()).all()
+        if largest > 2000 or (in_millivolts and largest > 0 and is_whole and not layout.app.name):
             raise ValueError(
                 f"{name!r} has no unit, and its values up to {largest:g} may be mA. "
                 "Say which with --unit current=A or --unit current=mA."

@@ -16,6 +16,7 @@ from packwatch.sources.tables import fields
 from packwatch.sources.tables.column import LONGEST_NAME, is_unit, split_unit
 from packwatch.sources.tables.columns import find_columns
 from packwatch.sources.tables.header import Header, TableError, headers_in, is_value
+from packwatch.sources.tables.hints import words
 from packwatch.sources.tables.rows import Lines, records_of
 from packwatch.sources.tables.units import fold
 
@@ -84,7 +85,7 @@ def _shape(header: Header, rows: list[list[str]]) -> Long | None:
     values = [index for index in numeric if index != time]
     value = min(values, key=lambda index: (not _VALUE.fullmatch(fold(header.names[index])), index < name))
     units = [index for index in worded if index != name and any(map(is_unit, set(columns[index])))]
-    if len(set(columns[name])) > len(rows) / 2 or len(set(columns[name])) < 2:
+    if len(set(columns[name])) > len(rows) / 2 or len(set(filter(words, columns[name]))) < 2:
         return None
     return Long(header, name, {value: "{}"}, [time], units[0] if units else None)
 
