@@ -10,6 +10,7 @@ import pytest
 from packwatch.daemon.sources import source_for
 from packwatch.pipeline.settings import PackSettings
 from packwatch.records.readings import Readings
+from tests.notify.broker import MOSQUITTO, Broker
 from tests.signals.bus import LEAF_MV, LEAF_REPLY, reply_frames
 from tests.support import eventually
 
@@ -38,7 +39,19 @@ def log(folder):
     yield LEAF | {"source": {"log": folder / "pack.log", "speed": 4}}, lambda: None
 
 
-KINDS = [bus, log]
+@contextmanager
+def broker(folder):
+    if not MOSQUITTO:
+        pytest.skip("needs mosquitto")
+    with (mosquitto := Broker(folder)):
+        source = {"mqtt": f"mqtt://127.0.0.1:{mosquitto.port}", "bridge": "ovms", "prefix": "car"}
+        yield (
+            {"source": source},
+            lambda: mosquitto.publish([("car/metric/v/b/c/voltage", str(VOLTS.tolist()))]),
+        )
+
+
+KINDS = [bus, log, broker]
 
 
 @pytest.fixture(params=KINDS)

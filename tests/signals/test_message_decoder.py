@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from packwatch.cell import load_model
 from packwatch.records.messages import Message
-from packwatch.records.readings import joined
+from packwatch.records.readings import Readings
 from packwatch.signals.message_decoder import MessageDecoder
 from packwatch.sources.settings import SourceSettings
 from tests.signals.bus import assert_same
@@ -130,4 +130,4 @@ def test_any_messages_give_the_same_rows_however_they_are_cut(sent):
     keys = {"cell_voltage": "{n}", "temperature": "s#c", "availability": "up", "changes_only": True}
     whole, single = (decoder_for(current="s", current_positive="charge", **keys) for _ in range(2))
     pieces = [single.feed([message], message.time_s) for message in messages]
-    assert_same(whole.feed(messages, math.inf), joined([*pieces, single.feed([], math.inf)]))
+    assert_same(whole.feed(messages, math.inf), Readings.joined([*pieces, single.feed([], math.inf)]))

@@ -49,19 +49,19 @@ def publishing(broker, messages):
 @pytest.mark.slow
 def test_it_hears_only_the_battery_says_nothing_and_outlasts_a_restart(tmp_path):
     broker = Broker(tmp_path)
-    with subscribed(f"mqtt://127.0.0.1:{broker.port}") as subscription:
+    with (subscription := subscribed(f"mqtt://127.0.0.1:{broker.port}")) as inbox:
         eventually(lambda: "cannot be reached" in subscription.problem)
         with broker as heard:
             broker.publish([("p/metric/v/b/voltage", "54")], retain=True)
-            eventually(lambda: subscription.problem is None and subscription.queued)
+            eventually(lambda: subscription.problem is None and len(inbox))
             broker.publish([("p/metric/v/p/latitude", "51"), ("p/metric/v/b/current", "1")])
-            eventually(lambda: subscription.queued == 2 and len(heard) == 3)
+            eventually(lambda: len(inbox) == 2 and len(heard) == 3)
         eventually(lambda: subscription.problem)
         with broker:
             eventually(lambda: subscription.problem is None)
             broker.publish([("p/metric/v/b/current", "2")])
-            eventually(lambda: subscription.queued == 4)
-    assert [message.payload for message in subscription.take()[:4]] == [b"54", b"1", b"", b"2"]
+            eventually(lambda: len(inbox) == 4)
+    assert [message.payload for message in inbox.take()[:4]] == [b"54", b"1", b"", b"2"]
 
 
 @pytest.mark.skipif(
@@ -77,7 +77,7 @@ def test_tls_and_a_password(tmp_path):
     more = f"listener {port} 127.0.0.1\ncertfile {certificate}\nkeyfile {key}\npassword_file {users}\n"
 
     def problem(url, **keys):
-        with subscribed(f"{url}127.0.0.1:{port}", **keys) as subscription:
+        with (subscription := subscribed(f"{url}127.0.0.1:{port}", **keys)):
             eventually(lambda: subscription.has_failed or subscription.problem is None)
             return subscription.problem
 

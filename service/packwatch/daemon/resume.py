@@ -35,12 +35,13 @@ def setup_of(settings: PackSettings) -> dict[str, Any]:
     if Path(model).is_file():
         values = orjson.dumps(read_toml(Path(model)), option=orjson.OPT_SORT_KEYS, default=str)
         model = f"file {hashlib.sha256(values).hexdigest()[:8]}"
+    signs = settings.source.all_topics() if settings.source and settings.source.mqtt else settings.signals
     return {
         "cells": settings.cells,
         "model": model,
         "capacity_ah": settings.capacity_ah,
         "estimator": settings.estimator,
-        "current_positive": settings.signals and settings.signals.current_positive,
+        "current_positive": signs and signs.current_positive,
     }
 
 

@@ -10,7 +10,7 @@ from packwatch.cell.model import CellModel
 from packwatch.common.wording import name_cells
 from packwatch.onboarding.checkup import Line
 from packwatch.onboarding.from_broker import LONGEST_S, SETTLED_S
-from packwatch.records.readings import Readings, joined
+from packwatch.records.readings import Readings
 from packwatch.signals.message_decoder import MessageDecoder
 from packwatch.sources.broker import Subscription
 from packwatch.sources.settings import SourceSettings
@@ -24,17 +24,17 @@ def broker_findings(
 ) -> list[Line]:
     """Unless `seconds` is given, this goes on past the usual time until there have been cells."""
     decoder, retained, pieces = MessageDecoder(source, cells, model), 0, []
-    with Subscription(source, source.filters()) as subscription:
+    with (subscription := Subscription(source, source.filters())) as inbox:
         began = time.monotonic()
         while (now := time.monotonic()) < began + (
             seconds or (SETTLED_S if decoder.highest_cell else LONGEST_S)
         ):
             time.sleep(_STEP_S)
             subscription.require_working()
-            messages = subscription.take()
+            messages = inbox.take()
             retained += sum(message.retained for message in messages)
             pieces.append(decoder.feed(messages, now))
-    rows = joined([*pieces, decoder.feed([], math.inf)])
+    rows = Readings.joined([*pieces, decoder.feed([], math.inf)])
 
     text = f"{decoder.received:,} in {now - began:.0f} s, of which {retained:,} were retained from before"
     lines = [Line("ok", "messages", text)]

@@ -29,13 +29,13 @@ def broker_drafts(broker: SourceSettings, model: CellModel, cells: int | None) -
     filters = ["+/" * levels + filter_of(place) for place in places for levels in _PREFIX_LEVELS]
     limits = limits_for(model, 1)
     counts: dict[tuple[str, str], dict[str, int]] = {}
-    with Subscription(broker, filters) as subscription:
+    with (subscription := Subscription(broker, filters)) as inbox:
         began = time.monotonic()
         until = began + LONGEST_S
         while (now := time.monotonic()) < until:
             time.sleep(_STEP_S)
             subscription.require_working()
-            for message in subscription.take():
+            for message in inbox.take():
                 for battery, role, values in _readings(message, known):
                     low, high = limits["cell_voltage" if role == "cells" else "temperature"].possible
                     count = max((k + 1 for k, value in values.items() if low <= value <= high), default=0)

@@ -12,7 +12,7 @@ import numpy as np
 from packwatch.cell.model import CellModel
 from packwatch.common.arrays import Floats
 from packwatch.records.messages import Message
-from packwatch.records.readings import Readings, joined
+from packwatch.records.readings import Readings
 from packwatch.signals.limits import limits_for
 from packwatch.signals.payloads import Place
 from packwatch.sources.settings import SourceSettings
@@ -71,7 +71,7 @@ class MessageDecoder:
         if self._is_over(now_s):
             self._close()
         rows, self._rows = self._rows, []
-        return joined(rows) if rows else self._row(now_s, self._latest(now_s), math.nan)[:0]
+        return Readings.joined(rows) if rows else self._row(now_s, self._latest(now_s), math.nan)[:0]
 
     def _is_over(self, time_s: float) -> bool:
         return time_s > min(self._latest_s + _BURST_GAP_S, self._began_s + _LONGEST_BURST_S)

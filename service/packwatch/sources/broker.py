@@ -3,11 +3,12 @@
 import logging
 import ssl
 import sys
+import threading
 import time
 from collections import deque
 from collections.abc import Iterable
 from contextlib import suppress
-from typing import Any, Self
+from typing import Any
 from urllib.parse import unquote, urlsplit
 
 from paho.mqtt.client import Client, MQTTMessage, topic_matches_sub
@@ -27,6 +28,21 @@ _KEEPALIVE_S = 15
 _FIRST_RETRY_S, _LAST_RETRY_S = 1, 15
 
 
+class Inbox(deque[Message]):
+    """The messages that one reader has yet to take."""
+
+    dropped = 0
+
+    def put(self, message: Message) -> None:
+        if len(self) >= MAX_WAITING or len(message.payload) > MAX_PAYLOAD_BYTES:
+            self.dropped += 1
+        else:
+            self.append(message)
+
+    def take(self) -> list[Message]:
+        return [self.popleft() for _ in range(len(self))]
+
+
 class Subscription:
     def __init__(self, settings: SourceSettings, filters: Iterable[str], warns: bool = False) -> None:
         assert settings.mqtt
@@ -35,11 +51,12 @@ class Subscription:
         self._name = f"the broker {settings.broker}"
         self._warns = warns
         self._filters = _without_overlap(filters)
-        self._waiting: deque[Message] = deque()
-        self._is_subscribed = self._is_stopping = False
+        self._inboxes: list[Inbox] = []
+        self._lock = threading.Lock()
+        self._is_subscribed = self._is_open = False
         self.problem: str | None = f"{self._name} is not connected yet"
         self.has_failed = False
-        self.dropped = self.reconnections = 0
+        self.reconnections = 0
 
         self._client = client = Client(CallbackAPIVersion.VERSION2)
         password = read_text(settings.password_file).rstrip("\n") if settings.password_file else None
@@ -55,9 +72,15 @@ class Subscription:
         client.on_subscribe, client.on_disconnect = self._subscribed, self._disconnected
         client.on_message = self._received
 
-    def __enter__(self) -> Self:
+    def inbox(self) -> Inbox:
+        """A new one, which gets every message from now on."""
+        self._inboxes.append(Inbox())
+        return self._inboxes[-1]
+
+    def __enter__(self) -> Inbox:
+        inbox = self.inbox()
         self.start()
-        return self
+        return inbox
 
     def __exit__(self, *_: object) -> None:
         self.stop()
@@ -68,20 +91,16 @@ class Subscription:
             raise InputError(f"T{self.problem[1:]}.")
 
     def start(self) -> None:
-        self._client.connect_async(*self._address, _KEEPALIVE_S)
-        self._client.loop_start()
+        if not self._is_open:
+            self._is_open = True
+            self._client.connect_async(*self._address, _KEEPALIVE_S)
+            self._client.loop_start()
 
     def stop(self) -> None:
-        self._is_stopping = True
+        """The thread ends by itself, so that a broker that hangs cannot hold up the exit."""
+        with self._lock:
+            self._is_open = False
         self._client.disconnect()
-
-    @property
-    def queued(self) -> int:
-        return len(self._waiting)
-
-    def take(self) -> list[Message]:
-        """The messages that have arrived since the last call."""
-        return [self._waiting.popleft() for _ in range(len(self._waiting))]
 
     def _connected(self, client: Client, _: Any, __: Any, reason: ReasonCode, ___: Any) -> None:
         if reason.is_failure:
@@ -108,24 +127,26 @@ class Subscription:
             self.problem = None
 
     def _disconnected(self, *_: Any) -> None:
-        if self._is_stopping:
+        if not self._is_open:
             return
         if self._is_subscribed:
             self._is_subscribed = False
             self.reconnections += 1
-            self._waiting.append(Message(time.monotonic(), ""))
+            self._deliver(Message(time.monotonic(), ""))
             self._fail("closed the connection")
         elif not self.has_failed:
             self._fail("hangs up at once. Check the port, and whether it needs mqtt:// or mqtts://")
 
     def _received(self, _: Client, __: Any, message: MQTTMessage) -> None:
-        if len(self._waiting) >= MAX_WAITING or len(message.payload) > MAX_PAYLOAD_BYTES:
-            self.dropped += 1
-            return
         with suppress(UnicodeDecodeError):
-            self._waiting.append(
+            self._deliver(
                 Message(time.monotonic(), message.topic, bytes(message.payload), bool(message.retain))
             )
+
+    def _deliver(self, message: Message) -> None:
+        with self._lock:
+            for inbox in self._inboxes if self._is_open else ():
+                inbox.put(message)
 
     def _fail(self, cause: str) -> None:
         if self.problem != (problem := f"{self._name} {cause}") and self._warns:
