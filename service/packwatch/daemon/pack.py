@@ -7,8 +7,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+
 from packwatch.cell.model import CellModel
-from packwatch.common.arrays import Floats
 from packwatch.daemon.dating import Dater
 from packwatch.daemon.resume import checkpoint_of, resume, setup_of
 from packwatch.daemon.saving import SavePolicy
@@ -44,7 +45,7 @@ class LivePack:
         self._file = CheckpointFile(data_dir, settings.name)
         self._dater = Dater(settings.name, source.clock, store)
         self._urgent, self._saving = asyncio.Event(), asyncio.Lock()
-        self._policy = SavePolicy()
+        self._policy, self._counted = SavePolicy(), 0.0
         self._lost = 0
         self._read_unix_s: float | None = None
         self._unsaved = False
@@ -112,7 +113,7 @@ class LivePack:
             await asyncio.sleep(_SOONEST_CHECKPOINT_S)
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._urgent.wait(), CHECKPOINT_EVERY_S - _SOONEST_CHECKPOINT_S)
-            if self._urgent.is_set() or self._policy.is_due(self._soc(), time.monotonic()):
+            if self._urgent.is_set() or self._is_worth_saving():
                 self._urgent.clear()
                 await asyncio.shield(self.save())
 
@@ -120,22 +121,22 @@ class LivePack:
         async with self._saving:
             if not self._unsaved or self.failure:
                 return
-            self._unsaved, soc = False, self._soc()
+            self._unsaved, soc, counted = False, self.monitor.estimator.latest().soc[0], self._counted
             checkpoint = checkpoint_of(
                 self.monitor, self.source, self._setup, self._read_unix_s or time.time()
             )
             try:
                 await asyncio.to_thread(self._file.write, checkpoint)
                 self.checkpoint_problem = None
-                self._policy.note_saved(soc, time.monotonic())
+                self._policy.note_saved(soc, counted, time.monotonic())
             except OSError as error:
                 self.checkpoint_problem = f"its checkpoint cannot be written ({error.strerror})"
                 self._unsaved, self._policy = True, SavePolicy()
                 log.error("%s: %s. Estimation goes on.", self.name, self.checkpoint_problem)
 
-    def _soc(self) -> Floats:
-        soc: Floats = self.monitor.estimator.latest().soc[0]
-        return soc
+    def _is_worth_saving(self) -> bool:
+        latest = self.monitor.estimator.latest()
+        return self._policy.is_due(latest.soc[0], latest.soc_sigma[0], self._counted, time.monotonic())
 
     def _build(self) -> None:
         clock = self.source.clock
@@ -144,6 +145,7 @@ class LivePack:
     def _feed(self, readings: Readings) -> Samples | None:
         if len(readings):
             self._unsaved, self._read_unix_s = True, self.source.clock.wall(float(readings.time_s[-1]))
+            self._counted += float(np.nansum(readings.charge_ah)) / self._model.capacity_ah
         return self.monitor.feed(readings)
 
     def _pass_on(self, samples: Samples | None) -> None:
