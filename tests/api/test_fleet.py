@@ -17,6 +17,8 @@ from tests.api.staged import make_alert, make_state
 from tests.storage import made
 from tests.support import PACKWATCH, eventually, free_port, packwatch
 
+pytestmark = pytest.mark.slow
+
 
 class Site:
     """A database with one pack's state in it, and the clocks of the server that reads it."""

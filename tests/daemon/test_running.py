@@ -15,6 +15,8 @@ from tests.notify.broker import MOSQUITTO, Broker
 from tests.notify.receiver import Receiver
 from tests.support import eventually, packwatch
 
+pytestmark = pytest.mark.slow
+
 
 def problems(rig):
     return json.dumps(rig.http.get("/readyz").json())

@@ -20,6 +20,8 @@ from tests.signals.bus import LEAF_MV, LEAF_REPLY, reply_frames
 from tests.storage import made
 from tests.support import eventually, free_port
 
+pytestmark = pytest.mark.slow
+
 
 def until(condition):
     return asyncio.to_thread(eventually, condition)
@@ -119,7 +121,6 @@ async def test_checkpoints_recur_and_a_disk_that_refuses_them_stops_nothing(rig,
     )
 
 
-@pytest.mark.slow
 async def test_the_alerts_of_a_removed_pack_are_cleared_and_kept(rig):
     async def stored(is_open):
         page = await station.reader.alerts(AlertFilter(kind="over_voltage", open=is_open))

@@ -14,6 +14,8 @@ from playwright.sync_api import expect
 from packwatch.simulator.demo import planted_faults
 from tests.support import PACKWATCH, eventually, free_port
 
+pytestmark = pytest.mark.slow
+
 CELLS = 24
 RESISTIVE = next(fault.cell for fault in planted_faults(CELLS) if fault.kind == "high_resistance")
 

@@ -8,6 +8,8 @@ from playwright.sync_api import expect
 
 from tests.api.staged import Staged, make_alert, make_state, serving
 
+pytestmark = pytest.mark.slow
+
 MARKUP = "<img src=x onerror=alert(1)>"
 
 

@@ -191,6 +191,7 @@ def test_with_no_current_signal_soc_is_that_of_the_voltage(name):
     assert (result.soc_sigma[-1] > 0.01).all()
 
 
+@pytest.mark.slow
 def test_a_million_steps_leave_the_covariance_positive(name):
     time_s = np.arange(100_000.0)
     run = simulate(MODEL, time_s, drive(time_s, 50) * (time_s >= 20) * (time_s < 60_000), [0.6])

@@ -13,6 +13,8 @@ from packwatch.simulator.duty import Leg
 from packwatch.simulator.pack import Fault, Flaws, SimulatedPack
 from tests.health.slow_faults import HOUR_S, Watcher, rolling_scan
 
+pytestmark = pytest.mark.slow
+
 FAULTS = [
     Fault(3, "high_resistance", 0.5),
     Fault(8, "low_capacity", 0.15),

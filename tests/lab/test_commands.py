@@ -12,6 +12,8 @@ from packwatch.lab.fitting.points import read_points
 from tests.cell.cells import drive_steps, hppc_steps, rms_v, run, save, slow_steps
 from tests.support import SHARED, needs_shared, packwatch
 
+pytestmark = pytest.mark.slow
+
 POINTS = [(0, 3.0), (25, 3.55), (50, 3.7), (75, 3.9), (100, 4.2)]
 
 

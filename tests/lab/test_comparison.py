@@ -12,6 +12,8 @@ from packwatch.estimators import ESTIMATORS
 from packwatch.lab.comparison import converged_s
 from tests.estimators.per_cell.duties import drive, simulate
 
+pytestmark = pytest.mark.slow
+
 MODEL = ("--model", "nmc", "--capacity-ah", "2")
 
 

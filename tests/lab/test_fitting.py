@@ -17,6 +17,8 @@ from packwatch.sources.tables import load_table
 from tests.cell.cells import CELL, THEVENIN, drive_steps, hppc_steps, measured, rms_v, run, save, slow_steps
 from tests.support import needs_shared
 
+pytestmark = pytest.mark.slow
+
 MIDDLE = slice(GRID // 6, -GRID // 10)
 
 

@@ -14,6 +14,8 @@ from tests.signals.bus import CELL_ID, LEAF_REPLY, SIGNALS, cell_frame, dbc_text
 from tests.storage.conftest import postgresql_server  # noqa: F401 (a fixture)
 from tests.support import free_port
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def checked(tmp_path, capsys):

@@ -16,6 +16,8 @@ from packwatch.sources.tables import TableOptions
 from tests.strings import swinging, voltages, watch
 from tests.support import packwatch
 
+pytestmark = pytest.mark.slow
+
 PRESET = ("--model", "nmc", "--capacity-ah", 50)
 CURRENT = swinging(1200)
 

@@ -12,6 +12,8 @@ from tests.storage.made import NOON, alert, running, samples, state
 from tests.storage.servers import value
 from tests.support import packwatch
 
+pytestmark = pytest.mark.slow
+
 VIEWS = (
     "pack_samples",
     "cell_samples",

@@ -12,6 +12,8 @@ from tests.storage.made import NOON, running, samples, state, until
 from tests.storage.servers import Link, execute, fetch, has_timescaledb, value
 from tests.support import packwatch
 
+pytestmark = pytest.mark.slow
+
 
 async def visit(folder, dsn, name, time_s=NOON):
     async with running(folder, dsn, {name: 4}) as store:

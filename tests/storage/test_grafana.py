@@ -6,10 +6,13 @@ import uuid
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from packwatch.records.state import iso
 from tests.storage.made import NOON, alert, running, samples, state
 from tests.storage.servers import connected
+
+pytestmark = pytest.mark.slow
 
 DASHBOARD = json.loads(
     (Path(__file__).parents[2] / "service/deploy/grafana/dashboards/packwatch.json").read_text()

@@ -14,6 +14,8 @@ from packwatch.storage.reader import StorageUnavailable
 from tests.storage.made import NOON, alert, at, running, samples, until
 from tests.storage.servers import Link, fetch, value
 
+pytestmark = pytest.mark.slow
+
 
 async def stored(dsn):
     """The seconds after noon of every stored sample, having checked that the roll-ups count each once."""

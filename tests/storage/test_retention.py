@@ -8,6 +8,8 @@ from packwatch.storage import store as store_module
 from tests.storage.made import NOON, alert, at, running, samples, times, until, voltage
 from tests.storage.servers import execute, fetch, has_timescaledb, run_jobs, value
 
+pytestmark = pytest.mark.slow
+
 LONG_AGO = 1_500_001_200.0  # on the hour, in 2017
 VIEWS = ("pack_samples", "cell_minutes", "cell_hours", "pack_minutes", "pack_hours", "pack_days")
 

@@ -1,6 +1,10 @@
 """What each paper claims, on its own kind of test. `python -m tests.bench.accuracy` prints the figures."""
 
+import pytest
+
 from tests.estimators.per_cell import claims
+
+pytestmark = pytest.mark.slow
 
 
 def test_dual_ekf_converges_from_errors_of_a_fifth():
