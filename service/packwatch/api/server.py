@@ -7,6 +7,7 @@ import ssl
 from ipaddress import ip_address
 from typing import TYPE_CHECKING
 
+from packwatch.api import limits
 from packwatch.api.settings import ServerSettings
 from packwatch.common.errors import InputError
 
@@ -76,4 +77,5 @@ async def serve(
     from packwatch.api.app import create_app
     from packwatch.api.transport import run
 
-    await run(create_app(backend, settings), sock, tls_context(settings), stop)
+    most = limits.most_connections(settings.max_streams)
+    await run(create_app(backend, settings), sock, tls_context(settings), most, stop)

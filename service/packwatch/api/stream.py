@@ -6,6 +6,7 @@ from typing import Annotated
 
 from fastapi import FastAPI, Query, WebSocket, WebSocketDisconnect
 
+from packwatch.api import limits
 from packwatch.api.access import refuse
 from packwatch.api.context import Context, Fields, PackName
 from packwatch.api.replies import Selection, encoded, selection
@@ -35,8 +36,11 @@ def add_routes(app: FastAPI, context: Context) -> None:
     ) -> None:
         context.pack(name)
         wanted = selection(fields, PackState)
-        if context.streams >= (most := context.settings.max_streams):
-            detail = f"There are {most} streams already. Close one, or raise server.max_streams."
+        if context.streams >= (most := limits.most_streams(context.settings.max_streams)):
+            limit = (
+                "server.max_streams" if most == context.settings.max_streams else "the limit of open files"
+            )
+            detail = f"There are {most} streams already. Close one, or raise {limit}."
             await socket.send_denial_response(refuse(429, detail, {"Retry-After": "5"}))
             return
         context.streams += 1

@@ -5,12 +5,15 @@ import socket
 import ssl
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import Any
 
 import uvicorn
 from starlette.types import ASGIApp
+from uvicorn.protocols.http.auto import AutoHTTPProtocol
 from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIOProtocol
 
 from packwatch.api import limits
+from packwatch.api.connections import Connections, taking_turns
 
 _UNSENT_BYTES = 128 * 1024
 
@@ -51,9 +54,11 @@ class _Server(uvicorn.Server):
         yield
 
 
-async def run(app: ASGIApp, sock: socket.socket, tls: ssl.SSLContext | None, stop: asyncio.Event) -> None:
+async def run(
+    app: ASGIApp, sock: socket.socket, tls: ssl.SSLContext | None, most_connections: int, stop: asyncio.Event
+) -> None:
     config = uvicorn.Config(
-        app,
+        taking_turns(app),
         ws=_StreamProtocol,
         ws_max_size=limits.BODY_BYTES,
         ws_per_message_deflate=False,
@@ -66,14 +71,26 @@ async def run(app: ASGIApp, sock: socket.socket, tls: ssl.SSLContext | None, sto
         headers=[("x-content-type-options", "nosniff")],
         workers=1,
         timeout_graceful_shutdown=2,
-        ssl_context_factory=(lambda *_: tls) if tls else None,
     )
+    config.load()
     server = _Server(config)
-    serving = asyncio.create_task(server.serve([sock]))
+
+    def protocol(state: dict[str, Any]) -> asyncio.Protocol:
+        return AutoHTTPProtocol(config=config, server_state=server.server_state, app_state=state)  # type: ignore[call-arg]
+
+    connections = Connections(protocol, tls, most_connections)
+    serving = asyncio.create_task(server.serve(sockets=[]))
+    accepting = asyncio.create_task(connections.take_from(sock))
     stopping = asyncio.create_task(stop.wait())
     try:
-        await asyncio.wait([serving, stopping], return_when=asyncio.FIRST_COMPLETED)
+        await asyncio.wait([serving, accepting, stopping], return_when=asyncio.FIRST_COMPLETED)
     finally:
         stopping.cancel()
+        accepting.cancel()
+        await asyncio.wait([accepting])
+        sock.close()
         server.should_exit = True
         await serving
+        connections.drop_all()
+    if not accepting.cancelled():
+        accepting.result()
