@@ -6,7 +6,8 @@ COPY service /source/service
 RUN /opt/packwatch/bin/pip install --no-cache-dir "/source[apprise]"
 
 FROM python:3.12-slim-bookworm
-RUN useradd --system --uid 10001 --no-create-home packwatch && install -d -o packwatch /data
+# dialout owns serial adapters, where the host numbers it 20 as Debian does. Elsewhere see docs/running.md.
+RUN useradd --system --uid 10001 --no-create-home --groups dialout packwatch && install -d -o packwatch /data
 COPY --from=build /opt/packwatch /opt/packwatch
 # Inside a container the daemon must listen on every address. It then refuses to start unless it is given
 # PACKWATCH_SERVER__TOKEN or PACKWATCH_SERVER__ALLOW_UNAUTHENTICATED=true.

@@ -10,7 +10,7 @@ import pytest
 
 from packwatch.records.state import iso
 from tests.storage.made import NOON, alert, running, samples, state
-from tests.storage.servers import connected
+from tests.storage.servers import connected, execute, fetch
 
 pytestmark = pytest.mark.slow
 
@@ -62,3 +62,22 @@ async def test_every_query_finds_data_at_every_zoom(dsn, tmp_path):
                 if "GROUP BY" in query:
                     assert None not in tuple(rows[0]), title
         await connection.execute("ROLLBACK")
+
+
+async def test_a_pack_that_is_silent_or_whose_daemon_has_gone_shows_no_figures(postgresql, tmp_path):
+    async with running(tmp_path, postgresql, dict.fromkeys(("gone", "live", "new", "quiet"), 4)) as store:
+        store.set_state(state("gone") | {"status": "ok"})
+        store.set_state(state("live"))
+        store.set_state(state("quiet") | {"stale": True})
+        await store.drain()
+    await execute(
+        postgresql,
+        "UPDATE packwatch_data.states SET stored_at = 'yesterday' WHERE summary->>'name' = 'gone'",
+    )
+    rows = await fetch(postgresql, DASHBOARD["panels"][0]["targets"][0]["rawSql"])
+    assert [(row["Status"], row["Current"], row["SOC"] is None) for row in rows] == [
+        ("silent", None, True),
+        ("warning", -41.5, False),
+        ("silent", None, True),
+        ("silent, warning", None, True),
+    ]

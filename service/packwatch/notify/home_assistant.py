@@ -22,7 +22,10 @@ _TEXTS = (
     ("weakest_cell", "Weakest cell", "{{ value_json.weakest[0].cell if value_json.weakest else None }}"),
     ("alerts", "Open alerts", "{{ value_json.alerts | count }}"),
 )
-_PROBLEM = "{{ 'ON' if value_json.status in ['warning', 'critical'] else 'OFF' }}"
+_LASTING = ("soh_capacity",)
+"""Still true while the pack is silent. The other figures then become unknown."""
+_HEARD = "{{ 'OFF' if value_json.stale else 'ON' }}"
+_PROBLEM = "{{ {'ok': 'OFF', 'warning': 'ON', 'critical': 'ON'}.get(value_json.status) }}"
 
 
 def discovery(
@@ -52,7 +55,8 @@ def discovery(
         }
 
     for key, label, factor, unit, kind in _SENSORS:
-        template = f"{{{{ None if value_json.{key} is none else (value_json.{key} * {factor}) | round(2) }}}}"
+        unknown = f"value_json.{key} is none" + ("" if key in _LASTING else " or value_json.stale")
+        template = f"{{{{ None if {unknown} else (value_json.{key} * {factor}) | round(2) }}}}"
         yield entity(
             "sensor",
             key,
@@ -64,4 +68,5 @@ def discovery(
         )
     for key, label, template in _TEXTS:
         yield entity("sensor", key, label, template)
+    yield entity("binary_sensor", "heard", "Readings", _HEARD, device_class="connectivity")
     yield entity("binary_sensor", "problem", "Problem", _PROBLEM, device_class="problem")
