@@ -8,7 +8,13 @@ from packwatch.sources.table_options import TableOptions
 from packwatch.sources.tables import choice, fields
 from packwatch.sources.tables.apps import App, app_of
 from packwatch.sources.tables.column import Column, Found
-from packwatch.sources.tables.columns import cell_left_out, check_flags, explain_missing, with_units
+from packwatch.sources.tables.columns import (
+    cell_left_out,
+    check_flags,
+    explain_missing,
+    missing_roles,
+    with_units,
+)
 from packwatch.sources.tables.header import Header
 from packwatch.sources.tables.sample import Rows, Sample, typical
 from packwatch.sources.tables.times import Clock, clock_of
@@ -54,7 +60,8 @@ class Layout:
 
 def is_clean(header: Header) -> bool:
     """Whether a table has packwatch's own headings."""
-    return {"time_s", "current_a"} <= {name.lower() for name in header.names}
+    names = {name.lower() for name in header.names}
+    return "time_s" in names and ("current_a" in names or "current" in missing_roles(header.found))
 
 
 def settle(header: Header, sample: Sample, options: TableOptions) -> Layout:
