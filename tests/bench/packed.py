@@ -12,7 +12,7 @@ from packwatch.cell import load_model
 from packwatch.common.jit import _OPTIONS
 from packwatch.estimators import ESTIMATORS, create
 from packwatch.estimators.per_cell import blocks, dual_ekf_parameters
-from packwatch.estimators.shared_gain import deviation_window
+from packwatch.estimators.shared_gain import window
 from packwatch.records.readings import Readings
 
 HOT = {
@@ -50,11 +50,11 @@ def packed_share(function, *arguments):
     return packed / max(packed + scalar, 1)
 
 
-def sum_a_row(sums, voltage_v, drop_v):
+def sum_a_row(sums, voltage_v, time_s):
     """All that `shared-gain` does for each cell in each row."""
-    typical_v = deviation_window.row_total(voltage_v, 0) / voltage_v.shape[1]
+    sums[0, -1] = window.row_total(voltage_v[0])
     for cell in range(voltage_v.shape[1]):
-        deviation_window.add_reading(sums, cell, voltage_v[0, cell] - typical_v, drop_v)
+        window.add_reading(sums, cell, time_s, voltage_v[0, cell])
 
 
 def shares():

@@ -213,7 +213,7 @@ def covariances(name, estimator):
         "cukf": [[["soc_var"], ["cross", "psi_var"]]],
     }
     if name == "shared-gain":
-        yield estimator._gains["covariance"][-1]
+        yield estimator.save()["deviations/covariance"][:6, :6]
         return
     blocks = estimator.blocks
     for rows in triangles.get(name, [[["soc_var"]]]):

@@ -24,17 +24,22 @@ class Watcher:
         )
         self.book = AlertBook("test", rules, lambda time_s: time_s)
         self.temperature_c = np.full(cells, np.nan)
-        self.alerts = {}
+        self.alerts, self.loaded = {}, False
         self.first_s = {}
         """When each (cell, kind) was first raised. The whole pack is cell 0."""
 
     def feed(self, readings):
         self.estimator.run(readings, NO_ROWS)
+        self.loaded |= np.isfinite(readings.current_a).any()
+        if not len(readings):
+            return
         if sensors := readings.temperature_c.shape[1]:
             self.temperature_c = readings.temperature_c[-1, sensor_of_cells(readings.cells, sensors)]
         time_s = readings.time_s[-1]
         self.book.report(
-            "diagnosis", time_s, self.diagnosis.assess(time_s, self.estimator, self.temperature_c)
+            "diagnosis",
+            time_s,
+            self.diagnosis.assess(time_s, self.estimator, self.temperature_c, self.loaded),
         )
         for changed_s, alert in self.book.take_changes():
             self.alerts[alert["id"]] = alert

@@ -86,11 +86,17 @@ def test_verdicts_survive_a_restart(faulty):
     resumed.restore(faulty.diagnosis.save())
     np.testing.assert_equal(resumed.save(), faulty.diagnosis.save())
     resumed.reset_cell(2)
-    assert np.flatnonzero(~resumed.judged).tolist() == [2]
+    assert np.flatnonzero(~resumed.save()["is_examined"]).tolist() == [2]
 
 
 def test_thresholds_can_be_changed_and_cells_excluded(faulty):
-    rules = with_overrides({"high_resistance": {"warning": 0.9}, "low_capacity": {"critical": 0.1}})
+    rules = with_overrides(
+        {
+            "high_resistance": {"warning": 0.9},
+            "low_capacity": {"critical": 0.1},
+            "self_discharge": {"critical": 0.2},
+        }
+    )
     diagnosis = Diagnosis(faulty.estimator.model, 24, rules, np.arange(24) != 19)
     findings = diagnosis.assess(0, faulty.estimator, faulty.temperature_c)
     assert {finding.cells: finding.severity for finding in findings} == {(8,): "critical", (13,): "warning"}
@@ -100,7 +106,7 @@ def test_nothing_is_judged_before_there_is_evidence():
     watcher = Watcher(SimulatedPack().model, 6)
     assert watcher.diagnosis.assess(0, watcher.estimator, watcher.temperature_c) == []
     assert watcher.diagnosis.ranking(watcher.estimator, watcher.temperature_c) == []
-    assert not watcher.diagnosis.judged.any()
+    assert not watcher.diagnosis.healthy.any()
 
 
 def test_the_demo_names_its_cells_within_ten_hours():
@@ -115,7 +121,7 @@ def test_a_rolling_lossy_scan_with_a_preset_is_enough():
     assert beyond_drift(watcher, FAULTS) == planted(FAULTS)
 
 
-@pytest.mark.parametrize("kind", Diagnosis.KINDS)
+@pytest.mark.parametrize("kind", [fault.kind for fault in FAULTS])
 def test_a_fault_that_appears_after_days_of_health_is_found(kind):
     (fault,) = (replace(fault, start_s=72 * HOUR_S) for fault in FAULTS if fault.kind == kind)
     pack = SimulatedPack(24, duty="commuting", faults=[fault], step_s=15, seed=2)
@@ -141,7 +147,7 @@ def test_hard_use_near_empty_with_a_warm_and_a_cold_end_is_healthy(sensors):
         watcher.feed(readings)
     assert spread_v > 0.15
     assert not watcher.named
-    assert watcher.diagnosis.judged.all()
+    assert watcher.diagnosis.healthy.all()
 
 
 def test_a_bad_joint_is_found_at_the_warm_end():
@@ -189,7 +195,7 @@ def test_tiny_healthy_packs_are_silent(cells):
     pack = SimulatedPack(cells, step_s=10)
     watcher = Watcher(pack.model, cells).follow(pack, 24)
     assert not watcher.named
-    assert watcher.diagnosis.judged.all()
+    assert watcher.diagnosis.healthy.all()
 
 
 def test_identical_cells_are_no_division_by_zero():

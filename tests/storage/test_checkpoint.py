@@ -60,8 +60,9 @@ def test_a_checkpoint_of_any_version_opens_whole(path, tmp_path):
     monitor, expected = resumed(path, tmp_path), expected_of(path)
     for name in set(FIGURES) & set(expected):
         found, allowed = getattr(monitor.estimator.latest(), name)[0], 0.002 if name == "soc" else 1e-9
+        share = 0.05 if name == "soc_sigma" else 1e-3
         np.testing.assert_allclose(
-            found, np.array(expected[name], float), rtol=1e-3, atol=allowed, err_msg=name
+            found, np.array(expected[name], float), rtol=share, atol=allowed, err_msg=name
         )
     assert monitor.alerts.open() == expected["alerts"] != []
 

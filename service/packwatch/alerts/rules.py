@@ -12,9 +12,13 @@ DEFAULTS: Rules = {
     # Capacity under the typical cell's, as a share of it.
     "low_capacity": Rule(warning=0.06, critical=0.2, sigmas=4, hysteresis=0.015, hold_s=300, clear_s=3600),
     # Leak beyond the typical cell's, as a share of the capacity per day.
-    "self_discharge": Rule(warning=0.01, critical=0.1, sigmas=4, hysteresis=0.003, hold_s=600, clear_s=3600),
+    "self_discharge": Rule(
+        warning=0.0007, critical=0.05, sigmas=4, hysteresis=0.0003, hold_s=600, clear_s=3600
+    ),
     # SOC away from the typical cell's, where capacity does not explain it.
     "imbalance": Rule(warning=0.035, critical=0.2, sigmas=4, hysteresis=0.01, hold_s=600, clear_s=3600),
+    # Volts from the typical cell for which no cause is known, per 4 V of cell.
+    "abnormal_voltage": Rule(warning=0.07, critical=0.3, sigmas=4, hysteresis=0.03, hold_s=600, clear_s=3600),
     # A sudden fall against the other cells that the current does not explain, in volts per 4 V of cell.
     "internal_short": Rule(warning=0.15, critical=0.15, hysteresis=0.075, hold_s=3, clear_s=600),
     # Volts beyond the model's limit, per 4 V of cell.

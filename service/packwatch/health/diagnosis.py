@@ -1,75 +1,110 @@
 """Which cell is weak, and why.
 
-A cell is named only if its trait is large enough to matter, is several times the estimator's doubt,
-and stands out of the pack's own scatter. docs/diagnosis.md has the reasons and the limits.
+A cell is named only if its trait is surely large enough to matter, and is several times both its own noise
+and the pack's scatter. docs/diagnosis.md has the reasons and the limits.
 """
 
-from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 
-from packwatch.cell.model import CellModel
-from packwatch.common.arrays import Bools, Floats, Saved
+from packwatch.cell.model import CellModel, volts_scale
+from packwatch.common.arrays import Bools, Floats, Ints, Saved
 from packwatch.estimators.base import Estimator
-from packwatch.health import diagnosis_traits as traits
-from packwatch.health import diagnosis_words as words
-from packwatch.health.diagnosis_traits import Trait
-from packwatch.health.diagnosis_wear import Wear
+from packwatch.health import grouping, traits, words
+from packwatch.health.traits import Trait
+from packwatch.health.wear import Wear
 from packwatch.records.deviations import ComparesCells
-from packwatch.records.estimates import Estimates
 from packwatch.records.findings import Finding
-from packwatch.records.rules import Rule, Rules
+from packwatch.records.rules import Rules
 from packwatch.records.state import Kind, Severity, WeakCell
 
-MANY_CELLS = 8
-"""More cells than this with one kind of fault make one finding."""
 RANKED = 10
+_FULLER_SHARE = 0.25
+"""A cell that is too full costs charge as one that is too empty does, but it is seldom the weak one."""
+_EXPLAINED_BY: dict[Kind, tuple[Kind, ...]] = {
+    "imbalance": ("high_resistance", "low_capacity", "self_discharge"),
+    "abnormal_voltage": ("high_resistance", "low_capacity", "self_discharge", "imbalance"),
+}
+"""What follows from another fault is not a second one."""
 
 
 class Diagnosis:
     """The slow faults of one pack. Pure, like an estimator: it reads no clock."""
 
-    KINDS: ClassVar[tuple[Kind, ...]] = ("high_resistance", "low_capacity", "self_discharge", "imbalance")
+    KINDS: ClassVar[tuple[Kind, ...]] = (
+        "high_resistance",
+        "low_capacity",
+        "self_discharge",
+        "imbalance",
+        "abnormal_voltage",
+    )
 
     def __init__(self, model: CellModel, cells: int, rules: Rules, included: Bools) -> None:
         self._model, self._rules, self._included = model, rules, included
         self._wear = Wear(model, rules, included)
-        self._named = np.zeros((len(self.KINDS), cells), np.bool_)
-        self._grouped = np.zeros(len(self.KINDS), np.bool_)
-        self.judged = np.zeros(cells, np.bool_)
-        """Whether enough has been seen of each cell to call it healthy."""
+        self._groups = {kind: np.full(cells, grouping.NONE) for kind in self.KINDS}
+        self._named_s = {kind: np.full(cells, -np.inf) for kind in self.KINDS}
+        self._examined = np.zeros(cells, np.bool_)
+        self._suspect = np.zeros(cells, np.bool_)
 
-    def assess(self, time_s: float, estimator: Estimator, temperature_c: Floats) -> list[Finding]:
-        """What is wrong now. `temperature_c` is each cell's, or NaN."""
-        estimates = estimator.latest()
-        figures = words.Figures.of(estimates, self._included)
-        found = self._traits(estimator, estimates, figures, temperature_c)
-        findings = []
-        for row, (kind, trait) in enumerate(found.items()):
-            rule = self._rules[kind]
-            sure = _stands_out(rule, trait) & rule.enabled
-            if kind == "imbalance":
-                sure |= _all_uneven(rule, trait) & rule.enabled
-                # A cell that leaks or has shrunk falls out of balance. That is not a second fault.
-                sure &= ~self._named[1:3].any(axis=0)
-            # A verdict stands until the effect is gone, not merely until it is in doubt again.
-            self._named[row] = sure | (self._named[row] & (trait.effect > rule.warning - rule.hysteresis))
-            self.judged |= (trait.sigma < rule.warning / 2) & (trait.effect == trait.effect)
-            findings += self._findings(row, trait, sure, figures)
+    @property
+    def healthy(self) -> Bools:
+        """The cells in which a fault would have shown by now, and none seems to."""
+        return self._examined & ~self._suspect & self._included
+
+    def assess(
+        self, time_s: float, estimator: Estimator, temperature_c: Floats, loaded: bool = True
+    ) -> list[Finding]:
+        """What is wrong now. `temperature_c` is each cell's, or NaN.
+
+        Until the pack has been seen `loaded`, with a current, no cell is healthy and no capacity is judged.
+        """
+        figures = words.Figures.of(estimator.latest(), self._included)
+        findings = self._wear.assess(figures, temperature_c) if isinstance(estimator, ComparesCells) else []
         if self._included.sum() == 1:
-            self.judged |= self._included & (estimates.soc_sigma[0] < self._rules["imbalance"].warning)
-        if isinstance(estimator, ComparesCells):
-            findings += self._wear.assess(estimates, figures, temperature_c)
+            self._examined |= loaded & (figures.estimates.soc_sigma[0] < 2 * self._rules["imbalance"].warning)
+            return findings
+        found = self._traits(estimator, figures, temperature_c, loaded)
+        self._suspect[:] = False
+        for kind, trait in found.items():
+            rule, named = self._rules[kind], self._groups[kind] != grouping.NONE
+            in_question = rule.enabled & ~self._explained(kind)
+            sure = in_question & (trait.least >= rule.warning) & (trait.sigmas >= rule.sigmas)
+            self._suspect |= in_question & (trait.least >= rule.warning - rule.hysteresis)
+            if sure.any() or named.any():
+                # A verdict stands until the effect is gone, not merely until it is uncertain again.
+                lasting = in_question & ~(trait.effect <= rule.warning - rule.hysteresis)
+                self._named_s[kind][sure & ~named] = time_s
+                self._name(
+                    kind,
+                    time_s,
+                    sure | (named & lasting),
+                    lasting & (trait.sigmas >= rule.sigmas / 2),
+                    figures,
+                )
+                findings += self._findings(kind, trait, sure, figures)
+        shown = {kind: trait.noise < self._rules[kind].warning / 2 for kind, trait in found.items()}
+        has_no_resistance = np.isnan(found["high_resistance"].effect)
+        self._examined |= (
+            loaded
+            & (shown["high_resistance"] | has_no_resistance)
+            & (shown["low_capacity"] | shown["imbalance"])
+        )
         return findings
 
-    def ranking(self, estimator: Estimator, temperature_c: Floats) -> list[WeakCell]:
-        """The weakest cells, each by its worst trait less one sigma. It changes nothing."""
-        estimates = estimator.latest()
-        figures = words.Figures.of(estimates, self._included)
-        found = self._traits(estimator, estimates, figures, temperature_c, floor=-0.5)
-        scores = np.array([_score(self._rules[kind], trait) for kind, trait in found.items()])
-        scores[-1, self._named[1:3].any(axis=0)] = 0.0
+    def ranking(self, estimator: Estimator, temperature_c: Floats, loaded: bool = True) -> list[WeakCell]:
+        """The weakest cells, each by the least that its worst trait can be. It changes nothing."""
+        figures = words.Figures.of(estimator.latest(), self._included)
+        found = self._traits(estimator, figures, temperature_c, loaded)
+        scores = np.zeros((len(found), len(self._included)))
+        for score, (kind, trait) in zip(scores, found.items(), strict=True):
+            rule = self._rules[kind]
+            score[:] = (
+                np.fmax(trait.least / max(rule.warning, 1e-6), 0) * rule.enabled * ~self._explained(kind)
+            )
+            if kind == "imbalance":
+                score[figures.soc > figures.typical_soc] *= _FULLER_SHARE
         worst, ranked = scores.max(axis=0), []
         for index in np.argsort(-worst, kind="stable")[:RANKED].tolist():
             if worst[index] >= 0.005:
@@ -81,84 +116,67 @@ class Diagnosis:
         return ranked
 
     def save(self) -> Saved:
-        saved = self._wear.save() | {"is_judged": self.judged.copy()}
-        for row, kind in enumerate(self.KINDS):
-            saved |= {f"has_{kind}": self._named[row].copy(), f"many_have_{kind}": self._grouped[row]}
-        return saved
+        groups = {f"{kind}_group": groups.copy() for kind, groups in self._groups.items()}
+        return self._wear.save() | groups | {"is_examined": self._examined.copy()}
 
     def restore(self, saved: Saved) -> None:
         self._wear.restore(saved)
-        for row, kind in enumerate(self.KINDS):
-            self._named[row] = saved.get(f"has_{kind}", False)
-            self._grouped[row] = saved.get(f"many_have_{kind}", False)
-        self.judged[:] = self._included & saved.get("is_judged", False)
+        for kind, groups in self._groups.items():
+            groups[:] = saved.get(f"{kind}_group", grouping.NONE)
+        self._examined[:] = saved.get("is_examined", False)
 
     def reset_cell(self, index: int) -> None:
         """Forget one cell, counted from 0, because it was replaced."""
-        self._named[:, index] = self.judged[index] = False
+        for groups in self._groups.values():
+            groups[index] = grouping.NONE
+        self._examined[index] = False
         if self._included.sum() < traits.FEW_CELLS:
             self._wear.forget()
 
     def _traits(
-        self,
-        estimator: Estimator,
-        estimates: Estimates,
-        figures: words.Figures,
-        temperature_c: Floats,
-        floor: float | None = None,
+        self, estimator: Estimator, figures: words.Figures, temperature_c: Floats, loaded: bool
     ) -> dict[Kind, Trait]:
-        included, rule = self._included, self._rules["high_resistance"]
+        model, included = self._model, self._included
         if isinstance(estimator, ComparesCells):
             deviations = estimator.deviations()
         else:
-            deviations = traits.from_estimates(estimates, included)
-            if self._model.generic:
-                # A filter that trusts a wrong curve reads each cell's error on it as a capacity.
-                deviations = replace(deviations, swing=np.full(len(included), np.nan))
-        floor = (rule.warning - rule.hysteresis) / 2 if floor is None else floor
+            deviations = traits.from_estimates(figures.estimates, included, not model.generic)
         return {
-            "high_resistance": traits.resistance_trait(
-                self._model, deviations, temperature_c, included, floor
-            ),
-            "low_capacity": traits.capacity_trait(deviations, figures.typical_soc, included),
-            "self_discharge": traits.leak_trait(self._model, deviations, included),
+            "high_resistance": traits.resistance_trait(model, deviations, temperature_c, included),
+            "low_capacity": traits.capacity_trait(deviations, included & loaded),
+            "self_discharge": traits.leak_trait(deviations, included),
             "imbalance": traits.imbalance_trait(deviations, figures.typical_soc, included),
+            "abnormal_voltage": traits.stray_trait(deviations, volts_scale(model), included),
         }
 
-    def _findings(self, row: int, trait: Trait, sure: Bools, figures: words.Figures) -> list[Finding]:
-        kind, indices = self.KINDS[row], np.flatnonzero(self._named[row])
-        self._grouped[row] = len(indices) > (MANY_CELLS // 2 if self._grouped[row] else MANY_CELLS)
-        findings = []
-        for group in [indices] if self._grouped[row] else indices[:, None]:
-            cells = tuple((group + 1).tolist())
-            if self._grouped[row]:
-                subject, (message, evidence) = "many cells", words.about_many(kind, group, trait, figures)
-            else:
-                subject, (message, evidence) = (
-                    f"cell {cells[0]}",
-                    words.about_cell(kind, group[0], trait, figures),
-                )
-            # An alert never steps down, so it is critical only when that is beyond doubt.
-            critical = (trait.effect[group] - 2 * trait.sigma[group]).max() >= self._rules[kind].critical
-            severity: Severity = "critical" if critical else "warning"
-            findings.append(Finding(kind, subject, cells, severity, message, evidence, not sure[group].any()))
+    def _explained(self, kind: Kind) -> Bools:
+        explained = ~self._included
+        for cause in _EXPLAINED_BY.get(kind, ()):
+            explained |= self._groups[cause] != grouping.NONE
+        return explained
+
+    def _name(self, kind: Kind, time_s: float, named: Bools, nearly: Bools, figures: words.Figures) -> None:
+        groups = self._groups[kind]
+        groups[~named] = grouping.NONE
+        fresh = named & (time_s - self._named_s[kind] < max(self._rules[kind].hold_s, 1e-9))
+        if fresh.any():
+            fuller = (figures.soc > figures.typical_soc) & (kind == "imbalance")
+            sides: Ints = np.where(fuller, -1, 1) * (named | nearly)
+            grouping.regroup(groups, fresh, sides)
+
+    def _findings(self, kind: Kind, trait: Trait, sure: Bools, figures: words.Figures) -> list[Finding]:
+        groups, findings = self._groups[kind], []
+        for group in np.unique(groups[groups != grouping.NONE]).tolist():
+            members = np.flatnonzero(groups == group)
+            message, evidence = words.about_cells(kind, members, trait, figures)
+            # An alert never steps down, so it is critical only when it surely is.
+            critical = ((trait.effect - 2 * trait.sigma)[members] >= self._rules[kind].critical) & sure[
+                members
+            ]
+            severity: Severity = "critical" if critical.any() else "warning"
+            subject = "many cells" if group == grouping.MANY else f"cell {group}"
+            cells = tuple((members + 1).tolist())
+            findings.append(
+                Finding(kind, subject, cells, severity, message, evidence, not sure[members].any())
+            )
         return findings
-
-
-def _stands_out(rule: Rule, trait: Trait) -> Bools:
-    """A critical effect is not excused by a pack that is uneven throughout."""
-    scatter = np.where(trait.effect >= rule.critical, trait.scatter / 2, trait.scatter)
-    return (trait.effect >= rule.warning + trait.margin) & (
-        trait.effect >= rule.sigmas * np.hypot(trait.doubt, scatter)
-    )
-
-
-def _all_uneven(rule: Rule, trait: Trait) -> Bools:
-    """Where the scatter is itself over the warning, no cell stands out of it, and yet the pack needs work."""
-    far: Bools = trait.effect >= np.maximum(2 * rule.warning, rule.sigmas * trait.doubt)
-    return far & (trait.scatter > rule.warning)
-
-
-def _score(rule: Rule, trait: Trait) -> Floats:
-    score = (trait.effect - trait.sigma) / max(rule.warning, 1e-6)
-    return np.where(rule.enabled & (score > 0), score, 0.0)

@@ -18,6 +18,7 @@ from packwatch.cell.model import CellModel
 from packwatch.common.arrays import Floats, Ints, Saved
 from packwatch.common.timegrid import TimeGrid
 from packwatch.health.diagnosis import Diagnosis
+from packwatch.health.exposure import Exposure
 from packwatch.health.figures import pack_figures
 from packwatch.records.estimates import Estimates, joined
 from packwatch.records.findings import Finding
@@ -29,7 +30,7 @@ from packwatch.screening.watch import Watch
 if TYPE_CHECKING:
     from packwatch.pipeline.settings import PackSettings
 
-ASSESS_EVERY_S = 60.0
+ASSESS_EVERY_S = 180.0
 _NO_CURRENT = Finding(
     "setup",
     "no current",
@@ -64,6 +65,7 @@ class Monitor:
             settings.estimator, model, cells, settings.initial_soc, settings.tuning
         )
         self.diagnosis = Diagnosis(model, cells, rules, self.included)
+        self.exposure = Exposure(model.capacity_ah)
         self.alerts = AlertBook(settings.name, rules, wall)
         self.last: Readings | None = None
         """The newest row."""
@@ -89,6 +91,7 @@ class Monitor:
         for time_s, findings in reports:
             self.alerts.report("watch", time_s, findings)
         self._notice_current(readings)
+        self.exposure.feed(trusted)
         estimates = self._estimate(trusted, keep)
         self.alerts.advance(float(readings.time_s[-1]))
         self.last = trusted[-1:]
@@ -132,13 +135,14 @@ class Monitor:
         return {
             "screen": self.screen.save(),
             "estimator": self.estimator.save(),
-            "diagnosis": self.diagnosis.save(),
+            "diagnosis": self.diagnosis.save() | self.exposure.save(),
         }
 
     def restore(self, saved: dict[str, Saved], gap_s: float) -> None:
         self.screen.restore(saved.get("screen", {}))
         self.estimator.restore(saved["estimator"], gap_s)
         self.diagnosis.restore(saved.get("diagnosis", {}))
+        self.exposure.restore(saved.get("diagnosis", {}))
 
     def _start_watching(self, time_s: float) -> None:
         """The watch reports only changes, so it would never say that a restored alert's cause is gone."""
@@ -191,7 +195,13 @@ class Monitor:
         while len(self._set_up_wrong) > 1 and self._set_up_wrong[1][0] <= time_s:
             self._set_up_wrong.popleft()
         wrong = self._set_up_wrong[0][1]
-        findings = [] if wrong else self.diagnosis.assess(time_s, self.estimator, temperature_c)
+        findings = (
+            []
+            if wrong
+            else self.diagnosis.assess(
+                time_s, self.estimator, temperature_c, time_s >= self.exposure.loaded_s
+            )
+        )
         self.alerts.report("diagnosis", time_s, findings)
 
     def _sample(
@@ -199,6 +209,11 @@ class Monitor:
     ) -> Samples:
         degrees = self.watch.temperatures_c(sensors_c)
         figures, bleed_ah = pack_figures(self.model, estimates, degrees, self.included, self._extra_ohm)
+        for name, shown_s in (
+            ("soh_resistance", self.exposure.loaded_s),
+            ("soh_capacity", self.exposure.cycled_s),
+        ):
+            figures[name] = np.where(estimates.time_s >= shown_s, figures[name], np.nan)
         pack = {
             "current_a": current_a,
             "voltage_v": np.where(np.isnan(pack_v), voltage_v.sum(axis=1), pack_v),

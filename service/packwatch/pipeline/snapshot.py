@@ -75,7 +75,7 @@ def snapshot(monitor: Monitor, intake: Intake, now_s: float | None = None) -> Pa
         "name": settings.name,
         "time": None if np.isnan(newest_s) else iso(monitor.wall(newest_s)),
         "age_s": None if np.isnan(newest_s) else round(monitor.wall(now_s) - monitor.wall(newest_s), 2) + 0.0,
-        "status": _STATUSES[worst if worst or not stale.all() else _UNKNOWN],
+        "status": _STATUSES[worst if worst or (not stale.all() and 0 in statuses) else _UNKNOWN],
         "stale": bool(stale.all()),
         "cell_count": settings.cells,
         "cells_per_module": settings.cells_per_module,
@@ -85,7 +85,9 @@ def snapshot(monitor: Monitor, intake: Intake, now_s: float | None = None) -> Pa
         "readings_rejected": intake.readings_rejected + monitor.screen.rejected,
         "net_ah": None if intake.net_ah is None or np.isnan(intake.net_ah) else round(intake.net_ah, 6),
         **{name: _figure(name, value) for name, value in figures.items()},
-        "weakest": monitor.diagnosis.ranking(monitor.estimator, sample.cells["temperature_c"][0]),
+        "weakest": monitor.diagnosis.ranking(
+            monitor.estimator, sample.cells["temperature_c"][0], monitor.exposure.loaded_s < np.inf
+        ),
         "alerts": alerts,
         "cells": [
             cast(CellState, dict(zip(cell_values, values, strict=True)))
@@ -98,7 +100,7 @@ def snapshot(monitor: Monitor, intake: Intake, now_s: float | None = None) -> Pa
 def _statuses(monitor: Monitor, alerts: list[Alert]) -> np.typing.NDArray[np.int64]:
     """The worst alert about each cell's health. With none, a cell is ok once there is evidence of that."""
     ranks = np.zeros(monitor.settings.cells, np.int64)
-    unjudged = ~(monitor.diagnosis.judged & monitor.included)
+    unjudged = ~monitor.diagnosis.healthy
     for alert in alerts:
         cells = np.array(alert["cells"], np.int64) - 1
         if alert["kind"] == "sensor_fault":

@@ -7,21 +7,34 @@ from packwatch.common.arrays import Floats
 
 
 @dataclass(frozen=True, slots=True)
-class Deviations:
-    """Each is (cells,), and NaN where not known. A sigma leaves out the error that all cells share."""
+class Deviation:
+    """One trait of every cell against the typical cell's. Each is (cells,), and NaN where not known."""
 
-    soc: Floats
+    value: Floats
+    sigma: Floats
+    """Leaves out the error that all cells share."""
+    noise: Floats
+    """The sigma that the value would have if the cell did not have this trait. A wrong curve scales a
+    deviation, so much of an odd cell's `sigma` is about how odd it is, and only the rest could fake it."""
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Deviations:
+    soc: Deviation
     """Over the typical cell's."""
-    soc_sigma: Floats
-    resistance: Floats
+    resistance: Deviation
     """R0 over the typical cell's, less 1."""
-    resistance_sigma: Floats
-    swing: Floats
+    swing: Deviation
     """The typical cell's capacity over this one's, less 1: how much further a charge moves its SOC."""
-    swing_sigma: Floats
-    leak_per_day: Floats
+    leak_per_day: Deviation
     """The SOC that it loses in a day beyond the typical cell."""
-    leak_sigma_per_day: Floats
+    leaked_soc: Floats
+    """How far it has been seen to sink below the typical cell."""
+    stray_v: Floats
+    """The furthest that its voltage has been in the last days, for minutes on end, from all that explains
+    it."""
+    slope_error: float
+    """The share by which all the deviations of SOC may be too large or too small together."""
 
 
 @runtime_checkable

@@ -18,6 +18,7 @@ Kind = Literal[
     "low_capacity",
     "self_discharge",
     "imbalance",
+    "abnormal_voltage",
     "internal_short",
     "under_voltage",
     "over_voltage",

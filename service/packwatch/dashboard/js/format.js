@@ -5,6 +5,7 @@ const KINDS = {
   low_capacity: "Low capacity",
   self_discharge: "Self-discharge",
   imbalance: "Out of balance",
+  abnormal_voltage: "Abnormal voltage",
   internal_short: "Internal short",
   under_voltage: "Under-voltage",
   over_voltage: "Over-voltage",

@@ -1,403 +1,394 @@
-"""Once a window, correct every cell's deviation from the string.
+"""How each cell differs from its string: one linear Kalman filter, whose gain all cells share.
 
-Ordinary cells share one covariance and gain. A cell for which that gain would be wrong carries on
-with a copy of its own until the two agree again: one that is far from the string's SOC or
-resistance, was read under another load, was missed or replaced, or has just done something unforeseen.
+Series cells carry one current and are read in one window, so they need the same gain, and a cell costs a few
+multiply-adds a window. With z the string's place on its curve and s the slope there, a cell's states x follow
 
-The arrays `lines` and `gains` have an element for each cell, and last the usual or shared one.
+    x[SOC] += x[SWING] * dz - x[LEAK] * days
+
+and each window gives two measurements of them:
+
+    ripple / string's ripple - 1                                  = x[R0]
+    soc_gap(level - x[R0] * drop - x[POLARISATION] * polarisation) = x[SOC] + x[CURVE_ERROR]
+                                                                    + (x[OFFSET] + x[LAG_ERROR]) / s
+
+The last two states are what the model gets wrong. docs/diagnosis.md has every term, and why.
 """
 
 import math
+from dataclasses import fields
+from typing import NamedTuple
 
 import numpy as np
 
 from packwatch.common.arrays import Floats, Record
 from packwatch.common.jit import helper, inline
-from packwatch.estimators.shared_gain import deviation_gain as kalman
-from packwatch.estimators.shared_gain.deviation_gain import (
-    CURVE_ERROR,
-    LAG_ERROR,
-    OFFSET,
-    POLARISATION,
-    R0,
-    SOC,
-    STATES,
-    SWING,
-)
-from packwatch.estimators.shared_gain.deviation_window import robust_centre, robust_spread
-from packwatch.estimators.shared_gain.learned_curve import look_up, slope_at, slope_doubt, soc_reading
+from packwatch.estimators.shared_gain.deviation_noise import REFERENCE_SOC, DeviationNoise
+from packwatch.estimators.shared_gain.order import quantile
+from packwatch.estimators.shared_gain.placement import locate, soc_gap
+from packwatch.estimators.shared_gain.window import LONGEST_WINDOW_S, WINDOW_S
 
-# The largest deviations for which the shared gain is right.
-_ORDINARY_SOC = 0.02
-_ORDINARY_RESISTANCE = 0.2
-_ORDINARY_SWING = 0.02
-_TANGENT_SOC = 0.01
-_PREVIEW_SOC = 0.002
-"""A larger correction waits for its window to close, and for the checks that come with that."""
-_SURPRISE = 4.0**2
-_JUMP_V = 0.01
-_CROWD = 5
-_CLIMBING_SOC = 0.25
-_BEYOND_SOC = 0.05
-"""How far past the ends of the curve a cell may seem to be, since the curve may be wrong."""
-_BLEED_PER_HOUR = 0.01
-_SILENT_DAYS = 900 / kalman.DAY_S
+SOC, SWING, LEAK, R0, POLARISATION, OFFSET, CURVE_ERROR, LAG_ERROR = range(8)
+STATES = 8
+TRAITS = 4
+"""The first states, which cells are judged by."""
+DAY_S = 86_400.0
+IDLE_C_RATE = 0.01
+"""A smaller current may be nothing but the sensor's offset."""
+LEAST_RIPPLE_V = 2e-3
+JUMP_V = 0.01
+JUMP_WINDOWS = 5
+EPISODE_S = (6 * 3600.0, 6 * 3600.0, 6 * 3600.0, 900.0)
+"""For each trait, the time within which windows may share an error, and so count as one witness."""
+BLED_LEAK_SIGMA = 0.02
+"""The leak, as SOC a day, that a balancer's work on a cell could pass for."""
+STRAY_S = 600.0
+STRAY_DAYS = 3.0
+STRETCH_SOC = 0.1
+HABIT_SWINGS = 5.0
+_SPREAD_QUANTILE, _SPREAD_SIGMAS = 0.8, 1.28
 
-CELL = np.dtype(
+
+class Cells(NamedTuple):
+    """The last axis of each array runs over the cells."""
+
+    x: Floats
+    """(STATES, cells)"""
+    disagreement: Floats
+    """(TRAITS, cells) The variance of each trait that the cell's own windows show, by how far they pull it to
+    and fro: a running form of Newey and West's sandwich estimator (Econometrica 55, 1987)."""
+    pull: Floats
+    """(TRAITS, cells) The sum of those pulls in the present episode."""
+    corrected: Floats
+    """How much SOC the correction for its resistance was worth, in the windows that its SOC rests on."""
+    stray_v: Floats
+    """How far it has lately been from all that explains it."""
+    worst_stray_v: Floats
+    """The peak of that, which fades over days."""
+    idle_v: Floats
+    """Its last level, less what its resistance explains."""
+    silent_s: Floats
+    """For how long the others have been read and it has not. Infinite until it is first read."""
+    elsewhere: Floats
+    """For how many windows in a row it has been plainly not where it was expected."""
+    bled: Floats
+    """1 if it was bled in the open window."""
+    level_v: Floats
+    ripple_v: Floats
+    innovation: Floats
+    work: Floats
+
+
+SHARED = np.dtype(
     [
-        ("x", np.float64, STATES),
-        ("rest_v", np.float64),  # the deviation that its SOC and its sensor's offset explain
-        ("misfit_v", np.float64),  # how far it has lately been from what was expected
-        ("bled_s", np.float64),
-        ("silent_days", np.float64),
-        ("seen", np.bool_),
-        ("apart", np.bool_),  # it has a gain of its own
-        ("startled", np.bool_),  # its last slope was a surprise
-    ],
-    align=True,
-)
-
-PACK = np.dtype(
-    [
-        (name, np.float64)
-        for name in (
-            "soc",  # of the string, in the middle of the window
-            "travelled",  # the counted change of SOC, unless it may all be the sensor's offset
-            "blur",  # how far from `soc` the string may really be
-            "adrift",  # near 1 if it is lost on a plateau, where a cell that stands out may be at a knee
-            "lead",  # how far a load may have put the particles' surfaces from there
-            "windows_alike",  # over how many windows a moving string repeats one error
-            "recent_load_v",
-            "hysteresis_v",
-            "least_step_v",  # the spread of the ohmic drop that counts as a change of load
-            "scan_error",  # the variance of the string's prediction, where readings rest on it
-            "shown",  # the variance of the model's error, as the cells themselves show it
-            "noise",  # the variance of one reading
-            "roughness",  # how much noisier the levels have been than expected, at least 1
-            "live",  # how many cells have been read lately
-            "windows",
-            "mean_level_v",
-            "mean_r0",
-            "mean_polarisation",
-        )
-    ],
-    align=True,
-)
-
-
-@inline
-def _set_apart(cell: Record, own: Record, shared: Record) -> None:
-    if not cell.apart:
-        kalman.copy_gain(shared, own)
-        cell.apart = True
-
-
-@inline
-def _rest_deviation(cell: Record, curve: Record, soc: float, typical_v: float) -> float:
-    rest_v: float = look_up(curve.voltage_v, soc + cell.x[SOC]) - typical_v + cell.x[OFFSET]
-    return rest_v
-
-
-@helper
-def _seed(
-    pack: Record, step: Record, curve: Record, cell: Record, own: Record, shared: Record, line: Record
-) -> None:
-    """Start a cell from its voltage, if that is further from the string's than the prior allows.
-
-    No tangent reaches that far, and a wide spread that is there from the start is not the model's error.
-    """
-    doubt_v = max(_JUMP_V * step.cell_scale, 0.5 * pack.recent_load_v, 3 * math.sqrt(pack.scan_error))
-    if abs(line.level_v) > doubt_v and pack.adrift < 0.5:
-        way = soc_reading(curve, look_up(curve.voltage_v, pack.soc) + line.level_v) - pack.soc
-        if abs(way) > 2 * _ORDINARY_SOC:
-            _set_apart(cell, own, shared)
-            cell.x[SOC], own.slope_v = way, slope_at(curve, pack.soc + way, _TANGENT_SOC)
-            own.covariance[SOC, SOC] += way**2
-
-
-@helper
-def predict(pack: Record, step: Record, curve: Record, cells: Record, gains: Record, lines: Record) -> None:
-    """Move every cell on to this window, and settle which of them can share the gain in it."""
-    shared, usual = gains[len(cells)], lines[len(cells)]
-    # Where the string now seems to have been in the last window.
-    before = pack.soc - pack.travelled
-    typical_v, slope_v = look_up(curve.voltage_v, before), slope_at(curve, before, _TANGENT_SOC)
-    if pack.windows == 0:
-        shared.slope_v = slope_v
-    drop_leeway_v = 0.25 * abs(usual.drop_v) + math.sqrt(pack.noise)
-    # At a knee, even cells close to the string are on slopes of their own.
-    bend_v = abs(
-        slope_at(curve, pack.soc + _ORDINARY_SOC, _TANGENT_SOC)
-        - slope_at(curve, pack.soc - _ORDINARY_SOC, _TANGENT_SOC)
-    )
-    straight = bend_v < slope_v + curve.mean_slope_v
-    live = 0
-    for index in range(len(cells)):
-        cell, own, line = cells[index], gains[index], lines[index]
-        x = cell.x
-        kalman.predict_cell(x, step, _rest_deviation(cell, curve, before, typical_v) - cell.rest_v)
-        ordinary = (abs(x[SOC]) < _ORDINARY_SOC) & (abs(x[R0]) < _ORDINARY_RESISTANCE) & (cell.bled_s == 0)
-        ordinary &= straight
-        ordinary &= abs(line.count - usual.count) < 0.25 * usual.count
-        ordinary &= abs(line.drop_v - usual.drop_v) < drop_leeway_v
-        ordinary &= abs(line.excitation - usual.excitation) < 0.25 * usual.excitation + pack.noise
-        if not ordinary:
-            _set_apart(cell, own, shared)
-        elif cell.apart and kalman.alike(own, shared):
-            cell.apart = False
-        if cell.apart and cell.seen:
-            resistance = max(abs(x[R0]), _ORDINARY_RESISTANCE)
-            # Only the string's travel brings a new slope that is evidence, and not the cell's supposed drift.
-            kalman.predict_gain(
-                own, step, slope_at(curve, before + x[SOC], _TANGENT_SOC), x[SWING], resistance
+        ("covariance", np.float64, (STATES, STATES)),
+        ("sensitivity", np.float64, STATES),  # H
+        ("cross", np.float64, STATES),  # P H'
+        ("noise", [(field.name, np.float64) for field in fields(DeviationNoise)]),
+        *(
+            (name, np.float64)
+            for name in (
+                "days",  # since the first window
+                "soc",  # the place and slope of the last window
+                "slope_v",
+                "recent_load_v",
+                "curve_variance",  # what each of the model's errors would have if nothing had been read
+                "lag_variance",
+                "slope_error",  # the relative sigma of the slope, in the windows that the SOCs rest on
+                "ripple_error",  # likewise for resistance, which a knee sets wrong alike in all its windows
+                "soc_gain",  # the last window's, in SOC a volt
+                "habit_weight",  # the mean and variance of the string's place, over its last few cycles
+                "habit_soc",
+                "habit_variance",
+                "stretch_counted",  # the counted and the curve's change of SOC in the present stretch
+                "stretch_soc",
+                "counted_counted",  # and their sums of products over the stretches before it
+                "counted_soc",
             )
-            # A bleed's current is not known. Its errors add up, so each window gets its share of hours'.
-            own.covariance[SOC, SOC] += (2 * _BLEED_PER_HOUR) ** 2 * cell.bled_s / 3600
-            own.slope_v = slope_at(curve, pack.soc + x[SOC], _TANGENT_SOC)
-        elif line.count > 0 and not cell.seen:
-            _seed(pack, step, curve, cell, own, shared, line)
-        cell.bled_s = 0.0
-        cell.misfit_v *= step.lag_kept
-        cell.silent_days = 0.0 if line.count > 0 else cell.silent_days + step.days
-        cell.seen |= line.count > 0
-        live += cell.seen & (cell.silent_days < _SILENT_DAYS)
-    pack.live = live
-    kalman.predict_gain(shared, step, slope_v, _ORDINARY_SWING, _ORDINARY_RESISTANCE)
-
-
-@inline
-def _climbing(pack: Record, soc: float) -> float:
-    """Near empty, resistance climbs so steeply that an emptier cell may have this share more."""
-    nearness = max(1 - (pack.soc + min(soc, 0.0)) / _CLIMBING_SOC, 0.0)
-    share: float = nearness * (1 + 10 * abs(soc))
-    return share
-
-
-@inline
-def _slope_noise(pack: Record, line: Record, soc: float, resistance: float) -> float:
-    """A resistance varies with the size and speed of the steps, and the level is not quite steady."""
-    unsteady = line.count * ((0.1 * resistance * pack.recent_load_v) ** 2 + 0.1 * pack.shown)
-    noise: float = (pack.noise + pack.scan_error + unsteady) / line.excitation
-    noise += (0.2 * resistance) ** 2 + _climbing(pack, soc) ** 2
-    return noise
+        ),
+    ],
+    align=True,
+)
 
 
 @helper
-def correct_by_slope(pack: Record, cells: Record, gains: Record, lines: Record, work: Floats) -> None:
-    """What the cells' innovations have in common is the string's error and none of theirs."""
-    shared, usual, innovations, weights = gains[len(cells)], lines[len(cells)], work[0], work[1]
-    # Changes as small as the current sensor's noise would pull every slope towards zero.
-    if usual.excitation <= usual.count * pack.least_step_v**2:
-        return
-    kalman.expect_slope(shared, usual.follows, _slope_noise(pack, usual, 0.0, _ORDINARY_RESISTANCE))
-    read = 0
-    for index in range(len(cells)):
-        x, line = cells[index].x, lines[index]
-        innovations[index] = line.slope - x[R0] - line.follows * x[POLARISATION]
-        weights[index] = line.excitation if line.count > 1 else 0.0
-        read += line.count > 1
-    common = robust_centre(innovations, weights) if 2 * read > pack.live else 0.0
-    for index in range(len(cells)):
-        cell, own, line, innovation = cells[index], gains[index], lines[index], innovations[index] - common
-        if line.count < 2:
-            continue
-        if not cell.apart and innovation**2 < _SURPRISE * shared.variance:
-            kalman.correct_cell(cell.x, shared, innovation)
-            cell.startled = False
-            continue
-        _set_apart(cell, own, shared)
-        noise = _slope_noise(pack, line, cell.x[SOC], max(abs(cell.x[R0]), _ORDINARY_RESISTANCE))
-        kalman.expect_slope(own, line.follows, noise)
-        # One surprise is passed over. A second says that the resistance has changed.
-        again, cell.startled = cell.startled, innovation**2 > _SURPRISE * own.variance
-        if cell.startled and again:
-            own.covariance[R0, R0] += innovation**2
-            kalman.expect_slope(own, line.follows, noise)
-        if again or not cell.startled:
-            kalman.correct_cell(cell.x, own, innovation)
-            kalman.correct_gain(own)
-    kalman.correct_gain(shared)
+def take_window(shared: Record, place: Record, summary: Record, cells: Cells) -> None:
+    """Move every cell on to a window whose levels and ripples are in `cells`, and correct it."""
+    noise = shared.noise
+    summary.load_v = abs(summary.drop_v) + abs(summary.polarisation_v)
+    if not summary.has_current:
+        summary.load_v = noise.unseen_load_v * place.scale + 2 * summary.ripple_v
+    # At a knee the voltage also bends with no change of load, and that says nothing of resistance.
+    from_load = not summary.has_current or summary.load_ripple_v > 0.3 * summary.ripple_v
+    summary.shows_resistance = from_load and summary.ripple_v > LEAST_RIPPLE_V * place.scale
+    shared.recent_load_v = max(
+        summary.load_v, shared.recent_load_v * math.exp(-summary.seconds / (2 * noise.lag_s))
+    )
+    locate(place, summary)
+    if shared.slope_v == 0:
+        shared.soc, shared.slope_v = place.soc, place.slope_v
+
+    travel = _follow_string(shared, place, summary)
+    _predict(shared, place, summary, travel, cells)
+    if summary.shows_resistance:
+        _correct_by_ripple(shared, place, summary, cells)
+    _follow_jumps(shared, place, summary, cells)
+    _correct_by_level(shared, place, summary, travel, cells)
+    _recentre(cells)
+    shared.soc, shared.slope_v = place.soc, place.slope_v
+
+
+@inline
+def _follow_string(shared: Record, place: Record, summary: Record) -> float:
+    """Keep account of where the string goes. Returns how far it has travelled since the last window."""
+    moved = place.soc - shared.soc
+    counted = summary.is_counted and summary.seconds <= 2 * LONGEST_WINDOW_S
+    travel: float = abs(summary.counted) if counted else abs(moved)
+    if counted and travel <= IDLE_C_RATE * summary.seconds / 3600:
+        travel = 0.0
+
+    # The charge that a stretch of the curve really holds puts the deviations on a true scale.
+    if not counted or abs(shared.stretch_counted) > STRETCH_SOC:
+        kept = math.exp(-abs(shared.stretch_counted) / HABIT_SWINGS)
+        shared.counted_counted = kept * shared.counted_counted + shared.stretch_counted**2
+        shared.counted_soc = kept * shared.counted_soc + shared.stretch_counted * shared.stretch_soc
+        shared.stretch_counted = shared.stretch_soc = 0.0
+    if counted and travel > 0:
+        shared.stretch_counted += summary.counted
+        shared.stretch_soc += moved
+
+    weight = max(travel, 1e-4)
+    shared.habit_weight = shared.habit_weight * math.exp(-weight / HABIT_SWINGS) + weight
+    share = weight / shared.habit_weight
+    shared.habit_soc += share * (place.soc - shared.habit_soc)
+    shared.habit_variance += share * ((place.soc - shared.habit_soc) ** 2 - shared.habit_variance)
+    shared.days += summary.seconds / DAY_S
+    return travel
+
+
+@inline
+def _curve_variance(shared: Record, place: Record) -> float:
+    """The error of the reference cell's gap of SOC, for a wrong slope, a knee and unequal hysteresis."""
+    noise, slope_v = shared.noise, place.slope_v
+    slope_variance = place.slope_variance + noise.slope**2 * (
+        slope_v**2 + (noise.slope_floor_v * place.scale) ** 2
+    )
+    relative = slope_variance / slope_v**2 + (noise.knee * place.knee) ** 2
+    variance: float = REFERENCE_SOC**2 * relative + (0.05 * place.hysteresis_v / slope_v) ** 2
+    return variance
 
 
 @helper
-def _level_noise(
-    gain: Record,
-    pack: Record,
-    step: Record,
-    curve: Record,
-    line: Record,
-    soc: float,
-    polarisation: float,
-    misfit_v: float,
-    shown: float,
-    jumped: bool,
-) -> float:
-    """Allow for the model's errors in a cell of those deviations. The odder it is, the more they matter.
+def _predict(shared: Record, place: Record, summary: Record, travel: float, cells: Cells) -> None:
+    """x = F x and P = F P F' + Q."""
+    noise, p, x = shared.noise, shared.covariance, cells.x
+    seconds, days, moved = summary.seconds, summary.seconds / DAY_S, place.soc - shared.soc
+    # At rest the curve's error stands still, so that a leak shows however wrong the curve is.
+    renewed = (
+        travel / noise.curve_span + days / noise.curve_days + abs(math.log(place.slope_v / shared.slope_v))
+    )
+    curve_kept = math.exp(-renewed - place.knee * min(seconds, LONGEST_WINDOW_S) / noise.knee_s)
+    lag_kept = math.exp(-seconds / noise.lag_s)
+    for cell in range(x.shape[1]):
+        x[SOC, cell] += moved * x[SWING, cell] - days * x[LEAK, cell]
+        x[CURVE_ERROR, cell] *= curve_kept
+        x[LAG_ERROR, cell] *= lag_kept
+    for trait in range(TRAITS):
+        kept = math.exp(-seconds / EPISODE_S[trait])
+        for cell in range(x.shape[1]):
+            cells.pull[trait, cell] *= kept
+    for other in range(STATES):
+        p[SOC, other] += moved * p[SWING, other] - days * p[LEAK, other]
+        p[CURVE_ERROR, other] *= curve_kept
+        p[LAG_ERROR, other] *= lag_kept
+    for one in range(STATES):
+        p[one, SOC] += moved * p[one, SWING] - days * p[one, LEAK]
+        p[one, CURVE_ERROR] *= curve_kept
+        p[one, LAG_ERROR] *= lag_kept
 
-    `shown` is the least variance of the curve's error that the readings allow.
-    Errors that last go into the covariance, and the variance of the rest is returned. On the move the
-    curve's features come a little early or late, and a filter that read their fine detail would
-    conclude that all cells are alike. As white noise of the same worth, that error leaves only the
-    broad shape to be believed.
+    p[SOC, SOC] += noise.soc_drift**2 * days + noise.soc_wear**2 * travel
+    p[SWING, SWING] += noise.swing_drift**2 * days + noise.swing_wear**2 * travel
+    p[LEAK, LEAK] += noise.leak_drift**2 * days
+    p[R0, R0] += noise.resistance_drift**2 * days + noise.resistance_wear**2 * travel
+    p[POLARISATION, POLARISATION] += noise.resistance_drift**2 * days + 3 * noise.resistance_wear**2 * travel
+    p[OFFSET, OFFSET] += (noise.offset_drift_v * place.scale) ** 2 * days
+    # Each of the model's errors is topped up with fresh noise to the variance that this window calls for.
+    curve_left, lag_left = shared.curve_variance * curve_kept**2, shared.lag_variance * lag_kept**2
+    shared.curve_variance = max(curve_left, _curve_variance(shared, place))
+    shared.lag_variance = max(lag_left, (noise.lag * shared.recent_load_v) ** 2 + (1e-4 * place.scale) ** 2)
+    p[CURVE_ERROR, CURVE_ERROR] += shared.curve_variance - curve_left
+    p[LAG_ERROR, LAG_ERROR] += shared.lag_variance - lag_left
+
+
+@helper
+def _correct_by_ripple(shared: Record, place: Record, summary: Record, cells: Cells) -> None:
+    """A cell with more resistance moves further when the string moves, whenever it is read."""
+    for cell in range(len(cells.innovation)):
+        cells.innovation[cell] = cells.ripple_v[cell] / summary.ripple_v - 1 - cells.x[R0, cell]
+    for state in range(STATES):
+        shared.sensitivity[state] = state == R0
+    noise = shared.noise
+    noisy = (noise.reading_v * place.scale / summary.ripple_v) ** 2
+    variance = noise.ripple**2 + noisy**2 + noisy / summary.readings + (noise.knee * place.knee) ** 2
+    before = shared.covariance[R0, R0]
+    _correct(shared, cells, variance, 2.0)
+    share = 1 - shared.covariance[R0, R0] / before
+    shared.ripple_error += share * (noise.knee * place.knee - shared.ripple_error)
+
+
+@inline
+def _load_v(x: Floats, cell: int, summary: Record) -> float:
+    """The part of a cell's level that its resistance explains."""
+    volts: float = x[R0, cell] * summary.drop_v + x[POLARISATION, cell] * summary.polarisation_v
+    return volts
+
+
+@helper
+def _follow_jumps(shared: Record, place: Record, summary: Record, cells: Cells) -> None:
+    """Pass over the level of a cell that is plainly not where it was expected, since no gain could follow it.
+
+    If that lasts, something was done to the cell, and it starts again from where it is. A joint that was
+    mended is the first explanation, and then the SOC. A cell that has not been read before starts at once.
     """
-    reach = max(math.sqrt(soc**2 + min(gain.covariance[SOC, SOC], 0.05**2)), 0.75 * _ORDINARY_SOC)
-    middle = pack.soc + soc / 2
-    curve_doubt = slope_doubt(curve, middle, reach / 2, pack.blur, 0.0) * reach**2
-    curve_doubt += (0.05 * pack.hysteresis_v) ** 2
-    if pack.travelled == 0 and pack.windows > 0 and not jumped:
-        # At rest it must not grow with a supposed leak, or it would excuse that leak's missing voltage.
-        curve_doubt = min(curve_doubt, gain.curve_doubt / max(step.curve_kept**2, 1e-9))
-    lag_v = pack.recent_load_v * (
-        0.015 + 0.2 * abs(polarisation) + 0.3 * abs(soc) + 0.2 * _climbing(pack, soc)
-    )
-    lag_doubt = lag_v**2 + misfit_v**2 + (1.5e-4 * step.cell_scale) ** 2
-    kalman.renew_errors(gain, max(curve_doubt, shown), lag_doubt)
-    moving = max(slope_doubt(curve, middle, reach / 2, pack.blur, pack.lead) * reach**2, shown)
-    sensing = (pack.noise + pack.scan_error) / line.count + (0.01 * line.drop_v) ** 2
-    noise: float = pack.windows_alike * moving + pack.roughness * sensing
-    return noise
-
-
-@helper
-def correct_by_level(
-    pack: Record, step: Record, curve: Record, cells: Record, gains: Record, lines: Record, work: Floats
-) -> None:
-    shared, usual, innovations, weights = gains[len(cells)], lines[len(cells)], work[0], work[1]
-    typical_v, shared.slope_v = look_up(curve.voltage_v, pack.soc), slope_at(curve, pack.soc, _TANGENT_SOC)
-    errors_v = work[2]
-    read = 0
-    for index in range(len(cells)):
-        cell, line = cells[index], lines[index]
-        x = cell.x
-        cell.rest_v = _rest_deviation(cell, curve, pack.soc, typical_v)
-        expected_v = cell.rest_v + x[CURVE_ERROR] + x[LAG_ERROR]
-        expected_v += x[R0] * line.drop_v + x[POLARISATION] * line.polarisation_v
-        innovations[index], weights[index] = line.level_v - expected_v, line.count
-        errors_v[index] = x[CURVE_ERROR]
-        read += line.count > 0
-    common_v = robust_centre(innovations, weights) if 2 * read > pack.live else 0.0
-
-    # When most cells stray at once, as at a knee that the model has elsewhere, the model is at fault.
-    crowd = read >= _CROWD
-    pack.shown = crowd * (1.2 * robust_spread(errors_v, weights, 0.0)) ** 2
-    strayed = crowd * robust_spread(innovations, weights, common_v) ** 2
-    for _ in range(2):
-        noise = _level_noise(shared, pack, step, curve, usual, 0.0, 0.0, 0.0, pack.shown, jumped=False)
-        kalman.expect_level(shared, shared.slope_v, usual.drop_v, usual.polarisation_v, noise)
-        if strayed < 4 * shared.variance:
-            break
-        pack.shown = shared.curve_doubt + 10 * strayed
-
-    surprise, leap_v = 0.0, _leap(shared)
-    # `rest_v` follows the tangent that the gain assumes. `predict` puts the rest down to the curve's error.
-    rest_gain = (shared.slope_v * shared.cross[SOC] + shared.cross[OFFSET]) / shared.variance
-    for index in range(len(cells)):
-        cell, line, innovation_v = cells[index], lines[index], innovations[index] - common_v
-        if line.count == 0:
+    x, jump_v, starting = cells.x, JUMP_V * place.scale, shared.days * DAY_S < WINDOW_S
+    error = math.sqrt(_curve_variance(shared, place))
+    for cell in range(x.shape[1]):
+        level_v, load_v = cells.level_v[cell], _load_v(x, cell, summary)
+        if math.isnan(level_v):
             continue
-        if cell.apart or abs(innovation_v) > leap_v or errors_v[index] ** 2 > 4 * shared.curve_doubt:
-            _set_apart(cell, gains[index], shared)
-            surprise += min(_correct_apart(pack, step, curve, cell, gains[index], line, innovation_v), 4.0)
-            cell.rest_v = _rest_deviation(cell, curve, pack.soc, typical_v)
+        misfit = soc_gap(place, level_v - load_v) - x[SOC, cell]
+        misfit_v, is_new = misfit * place.slope_v, starting or math.isinf(cells.silent_s[cell])
+        plain_v = jump_v + (0.5 if is_new else 2.0) * summary.load_v + summary.ripple_v
+        mended = not summary.shows_resistance and abs(load_v) > 2 * jump_v and misfit_v / load_v < -0.5
+        is_plain = mended or abs(misfit_v) > plain_v + 2 * abs(load_v)
+        if not (is_plain and abs(misfit) > 4 * error * max(abs(x[SOC, cell]) / REFERENCE_SOC, 1.0)):
+            cells.elsewhere[cell] = 0
+        elif not is_new and cells.elsewhere[cell] + 1 < JUMP_WINDOWS:
+            cells.elsewhere[cell] += 1
         else:
-            kalman.correct_cell(cell.x, shared, innovation_v)
-            cell.rest_v += rest_gain * innovation_v
-            surprise += min(innovation_v**2 / shared.variance, 4.0)
-    kalman.correct_gain(shared)
-    pack.roughness = min(max(pack.roughness * (0.75 + 0.25 * surprise / max(read, 1)), 1.0), 1e4)
-
-
-@inline
-def _leap(gain: Record) -> float:
-    """The innovation that would be a surprise, or would move the SOC too far for a tangent."""
-    far_v = _ORDINARY_SOC * gain.variance / max(abs(gain.cross[SOC]), 1e-30)
-    leap_v: float = min(math.sqrt(_SURPRISE * gain.variance), far_v)
-    return leap_v
+            left = max(1 + misfit_v / load_v, 0.0) if mended else 1.0
+            x[R0, cell], x[POLARISATION, cell] = left * x[R0, cell], left * x[POLARISATION, cell]
+            x[SOC, cell], x[CURVE_ERROR, cell] = soc_gap(place, level_v - left * load_v), 0.0
+            cells.corrected[cell], cells.elsewhere[cell] = abs(left * load_v) / place.slope_v, 0
+            cells.stray_v[cell] = cells.worst_stray_v[cell] = min(
+                cells.stray_v[cell], abs(level_v - left * load_v)
+            )
 
 
 @helper
-def _correct_apart(
-    pack: Record, step: Record, curve: Record, cell: Record, gain: Record, line: Record, innovation_v: float
-) -> float:
-    """Correct a cell by its own gain. Returns the squared innovation over its expected variance."""
-    x = cell.x
-    soc = pack.soc + x[SOC]
-    slope_v = slope_at(curve, soc, _TANGENT_SOC)
-    kalman.revise_slope(gain, slope_v)
-    apart_v = innovation_v + cell.rest_v - x[OFFSET] + x[CURVE_ERROR]
-    shown = pack.shown + (x[CURVE_ERROR] / 2) ** 2 + (pack.adrift * apart_v) ** 2
-    noise = _level_noise(
-        gain, pack, step, curve, line, x[SOC], x[POLARISATION], cell.misfit_v, shown, jumped=False
+def _correct_by_level(shared: Record, place: Record, summary: Record, travel: float, cells: Cells) -> None:
+    x, noise, per_volt, h = cells.x, shared.noise, 1 / place.slope_v, shared.sensitivity
+    curve_variance, watched_s = _curve_variance(shared, place), min(summary.seconds, LONGEST_WINDOW_S)
+    stray_share, peak_kept = 1 - math.exp(-watched_s / STRAY_S), math.exp(-watched_s / (STRAY_DAYS * DAY_S))
+    for cell in range(x.shape[1]):
+        cells.innovation[cell] = math.nan
+        if math.isnan(cells.level_v[cell]):
+            continue
+        idle_v = cells.idle_v[cell] = cells.level_v[cell] - _load_v(x, cell, summary)
+        misfit = soc_gap(place, idle_v) - x[SOC, cell]
+        if not cells.elsewhere[cell]:
+            cells.innovation[cell] = (
+                misfit - x[CURVE_ERROR, cell] - (x[OFFSET, cell] + x[LAG_ERROR, cell]) * per_volt
+            )
+        # Without a current nothing explains a level. With one, a knee explains any.
+        unexplained = max(abs(misfit) - abs(x[SOC, cell]) / 2, 0.0)
+        stray_v = unexplained * place.slope_v * (1 - place.knee) if summary.has_current else math.inf
+        cells.stray_v[cell] += stray_share * (min(stray_v, abs(idle_v)) - cells.stray_v[cell])
+        cells.worst_stray_v[cell] = max(peak_kept * cells.worst_stray_v[cell], cells.stray_v[cell])
+
+    h[SOC], h[SWING], h[LEAK], h[CURVE_ERROR], h[OFFSET], h[LAG_ERROR] = (
+        1.0,
+        0.0,
+        0.0,
+        1.0,
+        per_volt,
+        per_volt,
     )
-    kalman.expect_level(gain, slope_v, line.drop_v, line.polarisation_v, noise)
-    surprise: float = innovation_v**2 / gain.variance
-    if abs(innovation_v) > _leap(gain):
-        way = soc_reading(curve, look_up(curve.voltage_v, soc) + innovation_v) - soc
-        way, ahead = math.copysign(max(abs(way), 1e-3), innovation_v), x[SOC]
-        if abs(innovation_v) > max(
-            _JUMP_V * step.cell_scale, 0.5 * pack.recent_load_v, 3 * math.sqrt(pack.shown)
-        ):
-            # Its SOC is elsewhere, and over a long way the chord is a better guide than the tangent.
-            gain.covariance[SOC, SOC] += ((4 - 3 * pack.adrift) * way) ** 2
-            slope_v, ahead = slope_at(curve, soc + way / 2, abs(way) / 2), ahead + way
-        elif surprise > _SURPRISE:
-            cell.misfit_v = max(cell.misfit_v, 2 * abs(innovation_v))
-            gain.covariance[SOC, SOC] += min(way**2, 0.005**2)
-        if surprise > _SURPRISE:
-            kalman.reopen(gain)
-        noise = _level_noise(
-            gain,
-            pack,
-            step,
-            curve,
-            line,
-            ahead,
-            x[POLARISATION],
-            cell.misfit_v,
-            shown,
-            jumped=ahead != x[SOC],
+    h[R0], h[POLARISATION] = summary.drop_v * per_volt, summary.polarisation_v * per_volt
+    one_reading = (noise.reading_v * place.scale) ** 2 + (noise.skew * summary.ripple_v) ** 2
+    variance = ((noise.mean_v * place.scale) ** 2 + one_reading / summary.readings) * per_volt**2
+    # On the move the curve's features come early or late, and only its broad shape is to be believed.
+    variance += curve_variance * min(travel / 0.01, 1.0)
+    before = shared.covariance[SOC, SOC]
+    shared.soc_gain = _correct(shared, cells, variance, 1.0) * per_volt
+
+    share = 1 - shared.covariance[SOC, SOC] / before
+    shared.slope_error += share * (math.sqrt(curve_variance) / REFERENCE_SOC - shared.slope_error)
+    for cell in range(x.shape[1]):
+        if not math.isnan(cells.level_v[cell]):
+            corrected_v = abs(cells.level_v[cell] - cells.idle_v[cell])
+            if not summary.has_current:
+                corrected_v = abs(x[R0, cell]) * summary.load_v
+            cells.corrected[cell] += share * (corrected_v * per_volt - cells.corrected[cell])
+            cells.silent_s[cell] = 0.0
+        else:
+            cells.silent_s[cell] += min(summary.seconds, LONGEST_WINDOW_S)
+        cells.disagreement[LEAK, cell] = max(
+            cells.disagreement[LEAK, cell], cells.bled[cell] * BLED_LEAK_SIGMA**2
         )
-        kalman.expect_level(gain, slope_v, line.drop_v, line.polarisation_v, noise)
-    kalman.correct_cell(x, gain, innovation_v)
-    kalman.correct_gain(gain)
-    # A new tangent is no new evidence, so where the old one leaves the curve is the curve's error.
-    gain.slope_v, along_v = slope_v, look_up(curve.voltage_v, soc) + slope_v * (pack.soc + x[SOC] - soc)
-    x[SOC] = min(max(x[SOC], -_BEYOND_SOC - pack.soc), 1 + _BEYOND_SOC - pack.soc)
-    x[SWING] = max(x[SWING], -0.8)
-    x[CURVE_ERROR] += along_v - look_up(curve.voltage_v, pack.soc + x[SOC])
-    return surprise
-
-
-@inline
-def preview_soc(cell: Record, gain: Record, level_v: float, drop_v: float, polarisation_v: float) -> float:
-    """About how far a window with that level would move the cell's SOC. It changes nothing."""
-    x, with_soc = cell.x, gain.covariance[SOC]
-    expected_v = cell.rest_v + x[CURVE_ERROR] + x[LAG_ERROR]
-    expected_v += x[R0] * drop_v + x[POLARISATION] * polarisation_v
-    cross = with_soc[SOC] * gain.slope_v + with_soc[OFFSET] + with_soc[CURVE_ERROR] + with_soc[LAG_ERROR]
-    cross += with_soc[R0] * drop_v + with_soc[POLARISATION] * polarisation_v
-    # The last window's variance is too small if the cell has gone unread since.
-    change: float = cross * (level_v - expected_v) / (gain.variance + abs(cross * gain.slope_v))
-    return min(max(change, -_PREVIEW_SOC), _PREVIEW_SOC)
+        cells.bled[cell] = 0.0
 
 
 @helper
-def recentre(pack: Record, slope_v: float, cells: Record, work: Floats) -> None:
-    """Keep the typical cell in the middle, one state a window: no reading says where that is."""
-    state, values, weights = int(pack.windows) % STATES, work[0], work[1]
-    for index in range(len(cells)):
-        cell = cells[index]
-        values[index], weights[index] = cell.x[state], cell.seen & (cell.silent_days < _SILENT_DAYS)
-    centre = robust_centre(values, weights)
-    centre_v = centre * (slope_v if state == SOC else state == OFFSET)
-    level_v = r0 = polarisation = 0.0
-    for index in range(len(cells)):
-        cell = cells[index]
-        x = cell.x
-        x[state] -= centre * cell.seen
-        cell.rest_v -= centre_v * cell.seen
-        level_v += cell.rest_v + x[CURVE_ERROR] + x[LAG_ERROR]
-        r0, polarisation = r0 + x[R0], polarisation + x[POLARISATION]
-    each = 1 / len(cells)
-    pack.mean_level_v, pack.mean_r0, pack.mean_polarisation = level_v * each, r0 * each, polarisation * each
-    pack.windows += 1
+def _correct(shared: Record, cells: Cells, variance: float, caution: float) -> float:
+    """The Kalman update for `shared.sensitivity` and each cell's innovation. Returns the gain of the SOC.
+
+    `variance` is the least noise. Where the innovations scatter over the pack by more than the filter
+    expects, `caution` times the excess is added. What they have in common is the string's, and no cell's.
+    """
+    p, cross, innovation = shared.covariance, shared.cross, cells.innovation
+    expected = 0.0
+    for one in range(STATES):
+        cross[one] = 0.0
+        for other in range(STATES):
+            cross[one] += p[one, other] * shared.sensitivity[other]
+        expected += cross[one] * shared.sensitivity[one]
+    common = quantile(innovation, 0.5, cells.work)
+    for cell in range(len(innovation)):
+        innovation[cell] -= common
+        cells.work[cell] = abs(innovation[cell])
+    scatter = quantile(cells.work, _SPREAD_QUANTILE, cells.work) / _SPREAD_SIGMAS
+    variance += caution * max(scatter**2 - expected, 0.0)
+    total = expected + variance
+
+    for trait in range(TRAITS):
+        gain, learned = cross[trait] / total, cross[trait] ** 2 / total
+        kept = 1 - learned / p[trait, trait]
+        pull, disagreement = cells.pull[trait], cells.disagreement[trait]
+        for cell in range(len(innovation)):
+            read = innovation[cell] == innovation[cell]
+            step = gain * innovation[cell] * variance / total if read else 0.0
+            before = kept * pull[cell]
+            pull[cell] = before + step
+            # A cell that was not read has not learned what the shared covariance has.
+            shown = max(kept * kept * disagreement[cell] + step * (step + 2 * before), 0.0)
+            disagreement[cell] = (
+                shown if read else disagreement[cell] + learned * (cells.silent_s[cell] < math.inf)
+            )
+    for one in range(STATES):
+        gain, state = cross[one] / total, cells.x[one]
+        for cell in range(len(innovation)):
+            state[cell] += gain * innovation[cell] if innovation[cell] == innovation[cell] else 0.0
+        for other in range(STATES):
+            p[one, other] -= gain * cross[other]
+    soc_gain: float = cross[SOC] / total
+    return soc_gain
+
+
+@inline
+def _recentre(cells: Cells) -> None:
+    """The typical cell is the median one. No reading says where that is, so it is kept there."""
+    for state in range(OFFSET):
+        x = cells.x[state]
+        for cell in range(len(x)):
+            cells.innovation[cell] = x[cell] if cells.silent_s[cell] < math.inf else math.nan
+        centre = quantile(cells.innovation, 0.5, cells.work)
+        for cell in range(len(x)):
+            x[cell] -= centre if cells.silent_s[cell] < math.inf else 0.0
+
+
+@inline
+def soc_scale(shared: Record) -> float:
+    """The true SOC in a unit of the model's curve, which for a wrong preset may be far from 1."""
+    prior = (STRETCH_SOC * 0.3**2 / shared.noise.slope**2) ** 2
+    scale: float = (shared.counted_counted + prior) / max(shared.counted_soc + prior, 1e-9)
+    return min(max(scale, 0.4), 2.5)

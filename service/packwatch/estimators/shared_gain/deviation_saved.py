@@ -1,73 +1,81 @@
-"""The cells' deviations and the learned curve in a checkpoint. A cell that was never read is NaN."""
+"""The deviation filter in a checkpoint. A cell that was never read is NaN.
+
+Gaps of SOC are on the scale of the model's curve. The open window, a few minutes at most, is not kept.
+"""
 
 import numpy as np
 
-from packwatch.cell.model import GRID, SOC_GRID
-from packwatch.common.arrays import Record, Saved, by_attribute
-from packwatch.estimators.shared_gain.deviation_gain import LEAK, R0, SOC, SWING
-from packwatch.estimators.shared_gain.learned_curve import KNOTS, draw_curve, look_up, slope_at
+from packwatch.common.arrays import Saved
+from packwatch.estimators.shared_gain import deviation_filter as at
+from packwatch.estimators.shared_gain.kernel import State
 
-_KNOT_SOC = np.linspace(0, 1, KNOTS)
+_STATES = {
+    "soc_deviation": at.SOC,
+    "swing": at.SWING,
+    "leak_per_day": at.LEAK,
+    "r0_excess": at.R0,
+    "polarisation_excess": at.POLARISATION,
+    "offset_v": at.OFFSET,
+    "curve_error_soc": at.CURVE_ERROR,
+    "lag_error_v": at.LAG_ERROR,
+}
+_CELLS = {"idle_v": "idle_v", "load_correction_soc": "corrected", "stray_v": "worst_stray_v"}
+_SHARED = {
+    "watched_days": "days",
+    "place_soc": "soc",
+    "slope_v": "slope_v",
+    "curve_error_soc_variance": "curve_variance",
+    "lag_error_v_variance": "lag_variance",
+    "slope_error": "slope_error",
+    "r0_knee_error": "ripple_error",
+    "usual_soc": "habit_soc",
+    "usual_soc_variance": "habit_variance",
+    "usual_soc_travel": "habit_weight",
+    "counted_soc_squared": "counted_counted",
+    "counted_times_curve_soc": "counted_soc",
+}
 
 
-def save_cells(cells: Record, gains: Record) -> Saved:
-    variances = np.diagonal(gains["covariance"], axis1=1, axis2=2).T
-    variance = np.where(cells["apart"], variances[:, :-1], variances[:, -1:])
-    x = np.where(cells["seen"], cells["x"].T, np.nan)
-    ratio = 1 / (1 + x[SWING])
-    quantities = {
-        "soc_deviation": (x[SOC], variance[SOC]),
-        "resistance_ratio": (1 + x[R0], variance[R0]),
-        "capacity_ratio": (ratio, variance[SWING] * ratio**4),
-        "leak_per_day": (x[LEAK], variance[LEAK]),
+def save_deviations(state: State) -> Saved:
+    cells, shared, join, order = state.cells, state.shared[0], state.join[0], list(_STATES.values())
+    each = {name: cells.x[row] for name, row in _STATES.items()}
+    each |= {
+        f"{name}_own_variance": cells.disagreement[row] for name, row in _STATES.items() if row < at.TRAITS
     }
-    return {
-        f"cells/{name}{suffix}": values
-        for name, pair in quantities.items()
-        for suffix, values in zip(("", "_variance"), pair, strict=True)
+    each |= {name: getattr(cells, field) for name, field in _CELLS.items()}
+    common = {name: shared[field] for name, field in _SHARED.items()} | {
+        "states": list(_STATES),
+        "covariance": shared["covariance"][np.ix_(order, order)],
+        "string_soc": join["closed_soc"],
+        "age_s": join["since_s"] + state.window[0]["elapsed_s"],
     }
-
-
-def restore_cells(cells: Record, gains: Record, curve: Record, soc: float, saved: Saved) -> None:
-    """Resume new cells, for a string at `soc`. Their other states start from the prior."""
-    seen = cells["seen"] = np.isfinite(saved["cells/soc_deviation"])
-    cells["apart"] = True
-    if not seen.any():
-        return
-    ratio = saved["cells/capacity_ratio"]
-    for state, values, variance in (
-        (SOC, saved["cells/soc_deviation"], saved["cells/soc_deviation_variance"]),
-        (R0, saved["cells/resistance_ratio"] - 1, saved["cells/resistance_ratio_variance"]),
-        (SWING, 1 / ratio - 1, saved["cells/capacity_ratio_variance"] / ratio**4),
-        (LEAK, saved["cells/leak_per_day"], saved["cells/leak_per_day_variance"]),
-    ):
-        cells["x"][seen, state] = values[seen]
-        gains["covariance"][np.flatnonzero(seen), state, state] = variance[seen]
-        gains["covariance"][-1, state, state] = np.median(variance[seen])
-    drawn, own_soc = by_attribute(curve), soc + cells["x"][:, SOC]
-    cells["rest_v"] = [look_up(drawn.voltage_v, z) - look_up(drawn.voltage_v, soc) for z in own_soc]
-    gains["slope_v"] = [slope_at(drawn, z, 0.01) for z in (*own_soc, soc)]
-
-
-def save_curve(curve: Record) -> Saved:
-    midway = curve.copy()
-    draw_curve(by_attribute(midway), 0.0)
-    return {
-        "curve/soc": SOC_GRID.copy(),
-        "curve/ocv_v": midway["voltage_v"],
-        "curve/slope_soc": _KNOT_SOC.copy(),
-        "curve/slope_v_variance": np.diagonal(midway["covariance"])[:KNOTS],
+    unread = np.isinf(cells.silent_s)
+    return {f"cells/{name}": np.where(unread, np.nan, values) for name, values in each.items()} | {
+        f"deviations/{name}": np.array(values) for name, values in common.items()
     }
 
 
-def restore_curve(curve: Record, hysteresis: float, saved: Saved) -> None:
-    """Resume a new curve, with the corrections of slope that come nearest to the saved one."""
-    if "curve/ocv_v" in saved:
-        learned_v = np.interp(SOC_GRID, saved["curve/soc"], saved["curve/ocv_v"])
-        middles = (SOC_GRID[1:] + SOC_GRID[:-1]) / 2
-        shares = np.column_stack([np.interp(middles, _KNOT_SOC, knot) for knot in np.eye(KNOTS)])
-        curve["state"][:KNOTS] = np.linalg.lstsq(shares, np.diff(learned_v - curve["ocv_v"]) * (GRID - 1))[0]
-        variance = np.interp(_KNOT_SOC, saved["curve/slope_soc"], saved["curve/slope_v_variance"])
-        shrunk = np.sqrt(variance / curve["prior_variance"][:KNOTS])
-        curve["covariance"][:KNOTS, :KNOTS] *= np.outer(shrunk, shrunk)
-    draw_curve(by_attribute(curve), hysteresis)
+def restore_deviations(state: State, saved: Saved) -> None:
+    """Resume a new filter. A state or a quantity that was not saved keeps its prior."""
+    cells, shared, join = state.cells, state.shared[0], state.join[0]
+    read = np.isfinite(saved["cells/soc_deviation"])
+    cells.silent_s[read] = 0.0
+
+    def each(name: str) -> np.ndarray:
+        return np.nan_to_num(saved.get(f"cells/{name}", np.zeros(1)))
+
+    for name, row in _STATES.items():
+        cells.x[row] = each(name)
+        if row < at.TRAITS:
+            cells.disagreement[row] = each(f"{name}_own_variance")
+    for name, field in _CELLS.items():
+        getattr(cells, field)[:] = each(name)
+    known = {name: column for column, name in enumerate(saved["deviations/states"]) if name in _STATES}
+    source, target = list(known.values()), [_STATES[name] for name in known]
+    shared["covariance"][np.ix_(target, target)] = saved["deviations/covariance"][np.ix_(source, source)]
+    for name, field in _SHARED.items():
+        shared[field] = saved.get(f"deviations/{name}", shared[field])
+    join["closed_soc"], join["since_s"] = saved["deviations/string_soc"], saved["deviations/age_s"]
+    join["live"], join["watched_s"] = read.sum(), shared["days"] * at.DAY_S
+    join["mean_idle_v"] = cells.idle_v.mean()
+    join["mean_r0"], join["mean_polarisation"] = cells.x[[at.R0, at.POLARISATION]].mean(axis=1)

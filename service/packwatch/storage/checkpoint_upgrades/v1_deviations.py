@@ -4,8 +4,20 @@ import numpy as np
 
 from packwatch.common.arrays import Saved
 
-_SOC, _SWING, _LEAK, _R0 = range(4)
-"""Columns of `cells_x`. A cell's SOC moves by 1 + swing times the string's."""
+_STATES = ("soc_deviation", "swing", "leak_per_day", "r0_excess", "polarisation_excess", "offset_v")
+"""The first columns of `cells_x`. A cell's SOC moves by 1 + swing times the string's."""
+_WINDOW = ("age_s", "tail_s", "elapsed_s", "tail_moved", "moved")
+_NOT_YET_KNOWN = (
+    "place_soc",
+    "slope_v",
+    "curve_error_soc_variance",
+    "lag_error_v_variance",
+    "r0_knee_error",
+    "usual_soc_variance",
+    "usual_soc_travel",
+    "counted_soc_squared",
+    "counted_times_curve_soc",
+)
 _KNOTS = 34
 
 
@@ -14,20 +26,29 @@ def upgrade(old: Saved) -> Saved:
 
 
 def _cells(old: Saved) -> Saved:
-    """A cell that was not set apart had the last covariance, which was shared."""
+    """A cell could have a covariance of its own. What that exceeds the median by stays its own."""
     variances = np.diagonal(old["gains_covariance"], axis1=1, axis2=2).T
     variance = np.where(old["cells_apart"], variances[:, :-1], variances[:, -1:])
-    x = np.where(old["cells_seen"], old["cells_x"].T, np.nan)
-    capacity_ratio = 1 / (1 + x[_SWING])
-    return {
-        "cells/soc_deviation": x[_SOC],
-        "cells/soc_deviation_variance": variance[_SOC],
-        "cells/resistance_ratio": 1 + x[_R0],
-        "cells/resistance_ratio_variance": variance[_R0],
-        "cells/capacity_ratio": capacity_ratio,
-        "cells/capacity_ratio_variance": variance[_SWING] * capacity_ratio**4,
-        "cells/leak_per_day": x[_LEAK],
-        "cells/leak_per_day_variance": variance[_LEAK],
+    shared = np.median(variance, axis=1)
+    unread = np.where(old["cells_seen"], 0.0, np.nan)
+    each = dict(zip(_STATES, old["cells_x"].T, strict=False))
+    each |= {
+        f"{name}_own_variance": np.maximum(variance[k] - shared[k], 0) for k, name in enumerate(_STATES[:4])
+    }
+    each["idle_v"] = old["cells_rest_v"]
+    each |= dict.fromkeys(("curve_error_soc", "lag_error_v", "load_correction_soc", "stray_v"), np.zeros(1))
+    window, soc = {name: old[f"window_{name}"][0] for name in _WINDOW}, old["string_soc"][0]
+    common = {
+        "states": _STATES,
+        "covariance": np.diag(shared[: len(_STATES)]),
+        "string_soc": soc - window["tail_moved"] - window["moved"],
+        "age_s": window["tail_s"] + window["elapsed_s"],
+        "watched_days": window["age_s"] / 86_400,
+        "usual_soc": soc,
+        "slope_error": 1.0,
+    } | dict.fromkeys(_NOT_YET_KNOWN, 0.0)
+    return {f"cells/{name}": values + unread for name, values in each.items()} | {
+        f"deviations/{name}": np.array(values) for name, values in common.items()
     }
 
 

@@ -10,9 +10,8 @@ import numpy as np
 
 from packwatch.cell.model import CellModel
 from packwatch.common.arrays import Bools, Floats, Saved
-from packwatch.health import diagnosis_words as words
-from packwatch.health.diagnosis_traits import FEW_CELLS, median
-from packwatch.records.estimates import Estimates
+from packwatch.health import words
+from packwatch.health.traits import FEW_CELLS, median
 from packwatch.records.findings import Finding
 from packwatch.records.rules import Rule, Rules
 from packwatch.records.state import Kind
@@ -23,8 +22,8 @@ _REMEMBERED = 30
 """The first so many assessments in a band of SOC and temperature make its baseline."""
 _SETTLED = 0.25
 """The relative sigma under which a resistance is worth remembering."""
-_PRESET_CAPACITY_DOUBT = 0.07
-"""What a wrong curve adds to the doubt about a whole pack's capacity, as a share of it."""
+_PRESET_CAPACITY_SIGMA = 0.07
+"""What a wrong curve adds to the sigma of a whole pack's capacity, as a share of it."""
 
 
 class Wear:
@@ -44,10 +43,10 @@ class Wear:
         trusted = not self._model.generic and self._included.sum() < FEW_CELLS
         self._counts[:], self._usual[:] = _REMEMBERED * trusted, 1.0
 
-    def assess(self, estimates: Estimates, figures: words.Figures, temperature_c: Floats) -> list[Finding]:
+    def assess(self, figures: words.Figures, temperature_c: Floats) -> list[Finding]:
         found = (
-            self._capacity(estimates, figures),
-            self._resistance(estimates, figures, median(temperature_c)),
+            self._capacity(figures),
+            self._resistance(figures, median(temperature_c)),
         )
         return [finding for finding in found if finding]
 
@@ -58,10 +57,10 @@ class Wear:
         self._counts[:] = saved.get("baseline_assessments", self._counts)
         self._usual[:] = saved.get("baseline_resistance_ratio", self._usual)
 
-    def _capacity(self, estimates: Estimates, figures: words.Figures) -> Finding | None:
+    def _capacity(self, figures: words.Figures) -> Finding | None:
         rated_ah, now_ah = self._model.capacity_ah, figures.typical_ah
-        sigma_ah = median(estimates.capacity_sigma_ah[0])
-        sigma = math.hypot(sigma_ah / rated_ah, _PRESET_CAPACITY_DOUBT * self._model.generic)
+        sigma_ah = median(figures.estimates.capacity_sigma_ah[0])
+        sigma = math.hypot(sigma_ah / rated_ah, _PRESET_CAPACITY_SIGMA * self._model.generic)
         margin = _margin(self._rules["low_capacity"], 1 - now_ah / rated_ah, sigma)
         if not margin > -1:
             return None
@@ -69,14 +68,12 @@ class Wear:
         evidence = {"capacity_ah": now_ah, "capacity_sigma_ah": sigma * rated_ah, "rated_ah": rated_ah}
         return self._finding("low_capacity", message, evidence, margin)
 
-    def _resistance(
-        self, estimates: Estimates, figures: words.Figures, temperature_c: float
-    ) -> Finding | None:
+    def _resistance(self, figures: words.Figures, temperature_c: float) -> Finding | None:
         """Cold multiplies resistance, so without a temperature there is no verdict."""
         soc, now_ohm = figures.typical_soc, figures.typical_ohm
         if not math.isfinite(temperature_c + soc + now_ohm):
             return None
-        sigma_ohm = median(estimates.r0_sigma_ohm[0])
+        sigma_ohm = median(figures.estimates.r0_sigma_ohm[0])
         model_ohm = float(self._model.resistance_at(soc, temperature_c)[0])
         band = (
             min(int(soc * _SOC_BANDS), _SOC_BANDS - 1),

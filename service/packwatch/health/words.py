@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from packwatch.common.arrays import Bools, Floats, Ints
-from packwatch.health.diagnosis_traits import Trait, median
+from packwatch.common.wording import name_cells
+from packwatch.health.grouping import spacing
+from packwatch.health.traits import Trait, median
 from packwatch.records.estimates import Estimates
 from packwatch.records.state import Kind
 
@@ -23,20 +25,26 @@ _ADVICE: dict[Kind, str] = {
         "soft internal short: watch the temperature, and do not charge unattended."
     ),
     "imbalance": "Balance the pack; if the gap comes back, look for a leak.",
+    "abnormal_voltage": (
+        "The data does not show why. Resistance, lost capacity, imbalance or a failing cell can all do "
+        "this, so measure it at its terminals, at rest and under load, and check it for heat. "
+        "A current signal, if there is none, would tell the causes apart."
+    ),
 }
-_MANY: dict[Kind, str] = {
-    "high_resistance": "have {} more resistance than the typical cell",
-    "low_capacity": "hold {} less charge than the typical cell",
-    "self_discharge": "lose {} of their charge a day more than the typical cell",
-    "imbalance": "are {} of SOC away from the typical cell",
+_MANY: dict[Kind, tuple[float, str]] = {
+    "high_resistance": (100, "have {} % more resistance than the typical cell"),
+    "low_capacity": (100, "hold {} % less charge than the typical cell"),
+    "self_discharge": (100, "lose {} % of their charge a day more than the typical cell"),
+    "imbalance": (100, "are {} points of SOC away from the typical cell"),
+    "abnormal_voltage": (1000, "stray from the typical cell by {} mV per 4 V"),
 }
-_LISTED_RUNS = 12
 
 
 @dataclass(frozen=True, slots=True)
 class Figures:
     """A pack's newest estimates, as (cells,) arrays with the typical cell's beside them."""
 
+    estimates: Estimates
     soc: Floats
     r0_ohm: Floats
     capacity_ah: Floats
@@ -47,7 +55,13 @@ class Figures:
     @classmethod
     def of(cls, estimates: Estimates, included: Bools) -> "Figures":
         soc, r0_ohm, capacity_ah = estimates.soc[0], estimates.r0_ohm[0], estimates.capacity_ah[0]
-        return cls(soc, r0_ohm, capacity_ah, *(median(each[included]) for each in (soc, r0_ohm, capacity_ah)))
+        return cls(
+            estimates,
+            soc,
+            r0_ohm,
+            capacity_ah,
+            *(median(each[included]) for each in (soc, r0_ohm, capacity_ah)),
+        )
 
 
 def describe(kind: Kind, index: int, trait: Trait, figures: Figures) -> tuple[str, dict[str, float]]:
@@ -71,9 +85,15 @@ def describe(kind: Kind, index: int, trait: Trait, figures: Figures) -> tuple[st
         leak_a, sigma_a = effect * capacity_ah / 24, sigma * capacity_ah / 24
         text = (
             f"drains itself {_three(1e3 * leak_a)} ± {_three(1e3 * sigma_a, 2)} mA faster than the pack's "
-            f"typical cell: {100 * effect:.1f} % of its charge a day"
+            f"typical cell: {_three(100 * effect, 2)} % of its charge a day"
         )
         evidence = {"leak_a": leak_a, "leak_sigma_a": sigma_a}
+    elif kind == "abnormal_voltage":
+        text = (
+            f"has strayed {1e3 * effect:.0f} mV from the typical cell for minutes on end, where most stay "
+            f"within {1e3 * trait.scatter:.0f} mV"
+        )
+        evidence = {}
     else:
         soc = float(figures.soc[index])
         side = "fuller" if soc > figures.typical_soc else "emptier"
@@ -86,20 +106,25 @@ def describe(kind: Kind, index: int, trait: Trait, figures: Figures) -> tuple[st
     return text, evidence | {"effect": effect, "effect_sigma": sigma, "pack_scatter": trait.scatter}
 
 
-def about_cell(kind: Kind, index: int, trait: Trait, figures: Figures) -> tuple[str, dict[str, float]]:
-    text, evidence = describe(kind, index, trait, figures)
-    return f"Cell {index + 1} {text}. {_ADVICE[kind]}", evidence
-
-
-def about_many(kind: Kind, indices: Ints, trait: Trait, figures: Figures) -> tuple[str, dict[str, float]]:
-    effects = trait.effect[indices]
+def about_cells(kind: Kind, indices: Ints, trait: Trait, figures: Figures) -> tuple[str, dict[str, float]]:
+    """The message and the evidence of an alert about one cell or several."""
+    effects = np.nan_to_num(trait.effect[indices])
     worst = int(indices[effects.argmax()])
     text, evidence = describe(kind, worst, trait, figures)
-    what = _MANY[kind].format(f"{100 * effects.min():.0f} to {100 * effects.max():.0f} %")
-    message = (
-        f"{len(indices)} cells ({_runs(indices + 1)}) {what}. The worst, cell {worst + 1}, {text}. "
-        f"Look first for a cause that they share, such as a module or its cooling. {_ADVICE[kind]}"
-    )
+    if len(indices) == 1:
+        return f"Cell {worst + 1} {text}. {_ADVICE[kind]}", evidence
+    advice = f"Look first for a cause that they share, such as a module or its cooling. {_ADVICE[kind]}"
+    if kind == "high_resistance" and (step := spacing(indices)):
+        extra_ohm = median(figures.r0_ohm[indices]) - figures.typical_ohm
+        advice = (
+            f"They lie {step} cells apart, which suggests that each reading takes in a link between "
+            "two modules. If so, declare the links in the configuration, as in extra_resistance_ohm = "
+            f"{{ {worst + 1} = {_three(extra_ohm, 2)}, … }}. If not, check their joints."
+        )
+    factor, what = _MANY[kind]
+    sizes = " to ".join(dict.fromkeys(_three(factor * size, 2) for size in (effects.min(), effects.max())))
+    who = name_cells(indices + 1).capitalize()
+    message = f"{who} {what.format(sizes)}. The worst, cell {worst + 1}, {text}. {advice}"
     return message, evidence | {"cell_count": len(indices), "worst_cell": worst + 1}
 
 
@@ -126,10 +151,3 @@ def _three(value: float, digits: int = 3) -> str:
 
 def _ohms(ohm: float) -> str:
     return f"{_three(1e3 * ohm)} mΩ"
-
-
-def _runs(numbers: Ints) -> str:
-    """Such as "3, 7–12, 40"."""
-    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
-    names = [f"{run[0]}–{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]
-    return ", ".join(names[:_LISTED_RUNS]) + (", …" if len(names) > _LISTED_RUNS else "")
