@@ -55,7 +55,7 @@ def check(
         if source is None:
             raise InputError(f"{config}: pack {each.name!r} has no [packs.source]. Add one, or give --log.")
         surveys[each.name] = Survey(each.signals, each.cells, each.load_model())
-        sources.setdefault(repr(source), (source, []))[1].append(surveys[each.name])
+        sources.setdefault(source.bus_key, (source, []))[1].append(surveys[each.name])
 
     for source, sharing in sources.values():
         if source.log is None:

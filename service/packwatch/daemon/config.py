@@ -30,6 +30,20 @@ class Config(Section):
             raise ValueError(f"{count} packs are named {name!r}. Give each a name of its own")
         return packs
 
+    @field_validator("packs")
+    @classmethod
+    def _one_way_for_each_port(cls, packs: list[PackSettings]) -> list[PackSettings]:
+        first: dict[str, tuple[str, str]] = {}
+        for pack in packs:
+            if pack.source and (port := pack.source.serial_port):
+                name, key = first.setdefault(port, (pack.name, pack.source.bus_key))
+                if key != pack.source.bus_key:
+                    raise ValueError(
+                        f"{name!r} and {pack.name!r} are both on {port}, which can be opened only once. "
+                        "Give them the same [packs.source], and they share it"
+                    )
+        return packs
+
     def pack(self, name: str | None) -> PackSettings:
         """The pack of that name, or the only one."""
         packs = {pack.name: pack for pack in self.packs}

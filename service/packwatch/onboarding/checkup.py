@@ -46,7 +46,7 @@ def _frames(survey: Survey) -> Iterator[Line]:
     yield Line("ok", "frames", f"{frames:,} in {survey.last_s - survey.first_s:,.1f} s")
     for key, what, remedy in (
         ("error_frames", "error frames", "Check the bit rate, and that the bus has 120 ohms at each end."),
-        ("damaged", "damaged lines or records", "Check the logger, or record again."),
+        ("damaged", "damaged lines or records", "Check the adapter's link, or the logger."),
         (
             "short_frames",
             "frames too short for their signals",

@@ -1,6 +1,7 @@
 """Feeding surveys from a live bus for a short while."""
 
 import time
+from dataclasses import replace
 
 import can
 
@@ -8,7 +9,7 @@ from packwatch.common.errors import InputError
 from packwatch.onboarding.survey import Survey
 from packwatch.records.frames import Frames
 from packwatch.signals.polling import poller_for
-from packwatch.sources.bus import open_bus
+from packwatch.sources.adapters import frames_lost, open_bus
 from packwatch.sources.clock import FrameClock, SimulatedClock
 from packwatch.sources.settings import SourceSettings
 
@@ -24,7 +25,7 @@ def listen(source: SourceSettings, surveys: list[Survey], seconds: float | None)
         survey.decoder.prepare()
     with open_bus(source) as bus:
         began = time.monotonic()
-        until, heard = began + (seconds or USUAL_S), 0
+        until, heard, lost = began + (seconds or USUAL_S), 0, 0
         while (now := time.monotonic()) < until:
             try:
                 messages = []
@@ -33,7 +34,8 @@ def listen(source: SourceSettings, surveys: list[Survey], seconds: float | None)
                 ) is not None:
                     message.timestamp = clock.stamp(message.timestamp, time.monotonic())
                     messages.append(message)
-                frames = Frames.from_messages(messages)
+                frames = replace(Frames.from_messages(messages), damaged=max(frames_lost(bus) - lost, 0))
+                lost += frames.damaged
                 for request in (each for poller in pollers.values() for each in poller.step(now, frames)):
                     bus.send(request, timeout=1)
             except (can.CanError, OSError) as error:

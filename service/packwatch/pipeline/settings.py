@@ -62,6 +62,8 @@ class PackSettings(Section):
             for cell in getattr(self, key):
                 if not 1 <= cell <= self.cells:
                     raise ValueError(f"{key} names cell {cell}, but cells run from 1 to {self.cells}")
+        if self.source and self.source.listen_only and self.signals and self.signals.poll:
+            raise ValueError("signals.poll sends requests, which source.listen_only forbids. Remove one")
         if len(set(self.exclude_cells)) == self.cells:
             raise ValueError("exclude_cells names every cell. Leave at least one")
         return self

@@ -32,7 +32,7 @@ class CanSource:
     ) -> None:
         if signals is None:
             raise InputError("it has no [packs.signals] table. `packwatch init` writes one.")
-        if (key := source.model_dump_json()) not in opened:
+        if (key := source.bus_key) not in opened:
             opened[key] = SharedBus(source)
         self.bus: SharedBus = opened[key]
         self.clock, self._inbox = self.bus.reader.clock, self.bus.subscribe()
@@ -41,7 +41,7 @@ class CanSource:
         self.take_every_s = 0.02 if self._poller else 0.1
         self._heard_s: float | None = None
         """When the last frame came, until the rows that it left open are closed."""
-        self._is_stopped = False
+        self._is_stopped, self._discarded = False, 0
         self._no_frames, self._no_rows = Frames.from_messages([]), self.decoder.pending()
 
     def prepare(self) -> None:
@@ -82,7 +82,7 @@ class CanSource:
             problems=tuple(filter(None, (reader.problem, self._poller.problem if self._poller else None))),
             received=counts["frames"],
             queued=reader.queued,
-            lost=reader.dropped,
+            lost=reader.dropped + self._discarded,
             reopens=reader.reopens,
             counts=counts,
             net_ah=self.decoder.net_ah,
@@ -95,5 +95,6 @@ class CanSource:
         self.decoder.restore(saved)
 
     def reset(self) -> None:
+        self._discarded += sum(map(len, self._inbox))
         self._inbox.clear()
         self.decoder, self._heard_s = self._new_decoder(), None

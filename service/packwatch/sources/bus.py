@@ -8,8 +8,10 @@ from contextlib import suppress
 
 import can
 
-from packwatch.common.errors import InputError, suggest
+from packwatch.common.errors import InputError
 from packwatch.records.frames import Frames
+from packwatch.sources.adapters import frames_lost, open_bus
+from packwatch.sources.adapters.options import python_can_options
 from packwatch.sources.clock import FrameClock, SimulatedClock
 from packwatch.sources.settings import SourceSettings
 
@@ -20,19 +22,10 @@ MAX_WAITING = 200_000
 SILENCE_S = 10.0
 """A bus this quiet is reopened, since an adapter that is unplugged or bus-off often just falls silent."""
 _FIRST_RETRY_S, _LAST_RETRY_S = 0.5, 10.0
-
-
-def open_bus(settings: SourceSettings) -> can.BusABC:
-    if settings.interface not in can.VALID_INTERFACES:
-        known = suggest(str(settings.interface), sorted(can.VALID_INTERFACES))
-        raise InputError(f"source.interface: python-can has no interface {settings.interface!r}. {known}")
-    try:
-        return can.Bus(settings.channel, settings.interface, ignore_config=True, **settings.options)  # type: ignore[arg-type]
-    except Exception as error:  # Each driver has exceptions of its own.
-        raise InputError(
-            f"Cannot open the bus {settings}: {str(error).rstrip('.') or type(error).__name__}. "
-            "Check that the adapter is plugged in and up, and the channel and options in [packs.source]."
-        ) from error
+_WAIT_S = 0.2
+_QUIET = ". Check the wiring, the bit rate and the BMS"
+_ONLY_ERRORS = " but for errors. Check the bit rate and termination. A CAN FD bus needs fd = true in options"
+_UNACKNOWLEDGED = ". With listen_only, another node must acknowledge the BMS"
 
 
 class BusReader:
@@ -41,6 +34,8 @@ class BusReader:
         self.clock = FrameClock() if settings.speed == 1 else SimulatedClock(settings.speed)
         self.problem: str | None = f"the bus {settings} is not open yet"
         self.dropped = self.reopens = 0
+        self._lost_by_adapter = 0
+        """How much of the open adapter's own count is in `dropped`."""
         self._bus: can.BusABC | None = None
         self._waiting: deque[can.Message] = deque()
         self._stop = threading.Event()
@@ -48,8 +43,7 @@ class BusReader:
 
     def start(self) -> None:
         """Begin to read. A bus that cannot be opened is tried again, unless no retry could mend it."""
-        if self.settings.interface not in can.VALID_INTERFACES:
-            open_bus(self.settings)
+        python_can_options(self.settings)
         self._thread.start()
 
     @property
@@ -62,7 +56,7 @@ class BusReader:
 
     def send(self, message: can.Message) -> None:
         """Send if that can be done at once. A request that is lost is made again in the next round."""
-        if bus := self._bus:
+        if (bus := self._bus) and not self.settings.listen_only:
             with suppress(can.CanError, OSError):
                 bus.send(message, timeout=0)
 
@@ -76,8 +70,12 @@ class BusReader:
         while not self._stop.is_set():
             try:
                 with open_bus(self.settings) as self._bus:
-                    self._read(self._bus)
-                problem = f"the bus {self.settings} is silent. Check the wiring, the bit rate and the BMS"
+                    self._lost_by_adapter = 0
+                    try:
+                        advice = self._read(self._bus)
+                    finally:
+                        self._count_losses(self._bus)
+                problem = f"the bus {self.settings} is silent{advice}"
             except InputError as error:
                 problem = str(error).rstrip(".")
             except Exception as error:
@@ -93,13 +91,17 @@ class BusReader:
             # An open bus misses nothing, so a silent one is reopened at once.
             self._stop.wait(0 if "is silent" in problem else retry_s)
 
-    def _read(self, bus: can.BusABC) -> None:
-        """Read until the bus has been silent for too long. Error frames alone count as silence."""
-        heard_at = time.monotonic()
+    def _read(self, bus: can.BusABC) -> str:
+        """Read until the bus has long been silent, but for error frames, and say what to check."""
+        heard_at = counted_at = time.monotonic()
+        advice = _QUIET
         while not self._stop.is_set():
-            message = bus.recv(0.2)
-            now = time.monotonic()
+            message = bus.recv(_WAIT_S)
+            if (now := time.monotonic()) - counted_at > _WAIT_S:
+                counted_at = now
+                self._count_losses(bus)
             if message is not None:
+                advice = _ONLY_ERRORS if message.is_error_frame else _QUIET
                 message.timestamp = self.clock.stamp(message.timestamp, now)
                 if len(self._waiting) < MAX_WAITING:
                     self._waiting.append(message)
@@ -111,4 +113,10 @@ class BusReader:
                     log.info("Reading %s", self.settings)
                     self.problem = None
             elif now - heard_at > SILENCE_S:
-                return
+                break
+        return advice + (_UNACKNOWLEDGED if self.settings.listen_only else "")
+
+    def _count_losses(self, bus: can.BusABC) -> None:
+        if (new := frames_lost(bus) - self._lost_by_adapter) > 0:
+            self._lost_by_adapter += new
+            self.dropped += new

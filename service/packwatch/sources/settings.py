@@ -1,5 +1,7 @@
 """The `[packs.source]` table."""
 
+import json
+import os
 from typing import Self, get_args
 from urllib.parse import urlsplit
 
@@ -10,12 +12,15 @@ from packwatch.common.settings import RelativePath, Section
 from packwatch.sources.topics import Role, Topics, bridges, filter_of, plain_topic, under
 
 _BROKER_KEYS = ("bridge", "prefix", "topics", "password_file", "ca_file")
+_ON_SERIAL_PORTS = ("slcan", "serial", "seeedstudio", "robotell")
 
 
 class SourceSettings(Section):
     interface: str | None = None
     channel: str | int | None = None
     options: dict[str, JsonValue] = Field(default_factory=dict)
+    listen_only: bool = False
+    """The adapter does not even acknowledge frames."""
     log: RelativePath | None = None
     speed: float = Field(1.0, gt=0, le=1e6)
     """How much faster than the wall clock a log is played, or a simulator's timestamps run."""
@@ -83,9 +88,33 @@ class SourceSettings(Section):
             raise ValueError('give either a bus (interface = "socketcan", channel = "can0"), a log or mqtt')
         if self.log is not None and (self.channel is not None or self.options):
             raise ValueError("channel and options belong to a bus. A log's channel is set in [packs.signals]")
+        if self.listen_only and self.interface is None:
+            raise ValueError("listen_only belongs to a bus. Remove it")
         if taken := {"interface", "channel"} & set(self.options):
             raise ValueError(f"move {taken.pop()} out of options, to beside it")
         return self
+
+    @property
+    def serial_port(self) -> str | None:
+        """The device itself, whatever link or baud rate `channel` gives it."""
+        if self.interface not in _ON_SERIAL_PORTS or not isinstance(self.channel, str):
+            return None
+        port = self.channel.partition("@")[0]
+        return (
+            os.path.realpath(port)
+            if port.startswith("/")
+            else port
+            if "://" in port
+            else os.path.normcase(port)
+        )
+
+    @property
+    def bus_key(self) -> str:
+        """The same for sources that can share one connection to a bus or log."""
+        keys = self.model_dump(mode="json")
+        if port := self.serial_port:
+            keys["channel"] = (port, str(self.channel).partition("@")[2])
+        return json.dumps(keys, sort_keys=True)
 
     @property
     def broker(self) -> str:
