@@ -9,18 +9,35 @@ from typing import TYPE_CHECKING
 from packwatch.common.errors import InputError
 
 if TYPE_CHECKING:
+    from packwatch.analysis.diagnosing import Result, diagnose
+    from packwatch.analysis.reading import read
     from packwatch.cell import CellModel, load_model
     from packwatch.pipeline.batch import estimate
     from packwatch.records.estimates import Estimates
+    from packwatch.replay.log import Log
 
-__all__ = ["CellModel", "Estimates", "InputError", "estimate", "load_model"]
+__all__ = [
+    "CellModel",
+    "Estimates",
+    "InputError",
+    "Log",
+    "Result",
+    "diagnose",
+    "estimate",
+    "load_model",
+    "read",
+]
 
 # Imported on first use, so that the command line starts without NumPy and numba.
 _HOMES = {
     "CellModel": "cell",
     "Estimates": "records.estimates",
+    "Log": "replay.log",
+    "Result": "analysis.diagnosing",
+    "diagnose": "analysis.diagnosing",
     "estimate": "pipeline.batch",
     "load_model": "cell",
+    "read": "analysis.reading",
 }
 
 

@@ -6,6 +6,8 @@ import typer
 from packwatch.cli.table_options import TableOptions, table_flags
 from packwatch.common.errors import InputError
 
+_NOT_HTML = (".pdf", ".doc", ".docx", ".odt", ".xls", ".xlsx", ".csv", ".json", ".png", ".jpg", ".svg")
+
 
 @table_flags
 def replay(
@@ -23,6 +25,9 @@ def replay(
     out: Annotated[Path | None, typer.Option(metavar="CSV", help="A row for each cell and time.")] = None,
     summary: Annotated[Path | None, typer.Option(metavar="JSON", help="The final state and alerts.")] = None,
     report: Annotated[Path | None, typer.Option(metavar="HTML", help="One page to send on.")] = None,
+    cycles: Annotated[
+        Path | None, typer.Option(metavar="CSV", help="A row for each charge and discharge.")
+    ] = None,
     store: Annotated[bool, typer.Option("--store", help="Write the history to the database.")] = False,
     data_dir: Annotated[Path | None, typer.Option(help="The data folder, for --store.")] = None,
     *,
@@ -33,8 +38,14 @@ def replay(
         raise InputError(f"--every is {every}. Give a number of seconds that is 0 or more.")
     if config is None and model is None:
         raise InputError("Give --config, or for a table just --model (`packwatch models` lists the presets).")
+    if report and report.suffix.lower() in _NOT_HTML:
+        raise InputError(
+            f"--report {report}: the report is a web page. Name it {report.stem}.html, "
+            "and print that from a browser if you need a PDF."
+        )
+    outputs = (out, summary, report, cycles)
     taken = [path.resolve() for path in (*files, config) if path is not None]
-    for path in filter(None, (out, summary, report)):
+    for path in filter(None, outputs):
         if path.resolve() in taken:
             raise InputError(f"{path} is already an input or an output of this run. Choose another name.")
         taken.append(path.resolve())
@@ -47,22 +58,22 @@ def replay(
     from packwatch.common.validation import checked
     from packwatch.daemon.config import load_config
     from packwatch.pipeline.settings import PackSettings
-    from packwatch.replay.outputs import CSV_HEADER, csv_rows, replacing
-    from packwatch.replay.run import Replay
+    from packwatch.replay.outputs import CSV_HEADER, csv_rows, cycles_csv, replacing
+    from packwatch.replay.run import Replay, pack_name
     from packwatch.replay.verdict import as_text
 
     flags = {"model": model, "capacity_ah": capacity_ah, "estimator": estimator, "initial_soc": initial_soc}
     given: dict[str, Any] = {key: value for key, value in flags.items() if value is not None}
     configured = load_config(config) if config else None
-    settings: PackSettings | dict[str, Any] = given | {
-        "name": pack or files[0].name.split(".")[0][:64].strip() or "pack"
-    }
+    settings: PackSettings | dict[str, Any] = given | {"name": pack or pack_name(files[0])}
     if configured:
         settings = checked(PackSettings, dict(configured.pack(pack)) | given, "the command line")
 
     with ExitStack() as stack:
-        csv, json, html = (path and stack.enter_context(replacing(path)) for path in (out, summary, report))
+        csv, json, html, counted = (path and stack.enter_context(replacing(path)) for path in outputs)
         run = Replay(files, settings, table, stack.enter_context(progress("Replaying")))
+        if counted or html or store:
+            run.count_cycles()
         if csv:
             csv.write(CSV_HEADER)
         if html:
@@ -82,6 +93,8 @@ def replay(
             if store:
                 keep(samples)
         state = run.summary()
+        if counted:
+            counted.write(cycles_csv(run.cycles()))
         if json:
             json.write(orjson.dumps(state, option=orjson.OPT_INDENT_2 | orjson.OPT_APPEND_NEWLINE))
         if html:

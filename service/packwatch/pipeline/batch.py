@@ -8,11 +8,10 @@ from numpy.typing import ArrayLike
 from packwatch import estimators
 from packwatch.alerts.rules import DEFAULTS
 from packwatch.cell.model import CellModel
-from packwatch.common.arrays import Floats
 from packwatch.common.errors import InputError
 from packwatch.common.timegrid import TimeGrid
+from packwatch.pipeline.arrays import measurements, seconds
 from packwatch.records.estimates import Estimates, joined
-from packwatch.records.readings import MAX_CELLS
 from packwatch.screening.screen import Screen
 from packwatch.sources.columns import ColumnFeed
 
@@ -35,7 +34,7 @@ def estimate(
     """Estimate the state of every cell of a series string.
 
     Args:
-        time_s: (samples,) Never decreasing.
+        time_s: (samples,) Never decreasing: seconds, durations, or dates, which then count from the first.
         current_a: (samples,) Positive when charging. Each value has flowed since the sample before.
         voltage_v: (samples, cells), or (samples,) for one cell. NaN for a missing reading.
         model: From `load_model`.
@@ -52,14 +51,9 @@ def estimate(
         raise InputError(f"model is {model!r}. Pass the result of packwatch.load_model().")
     if every_s is not None and not every_s >= 0:
         raise InputError(f"every_s is {every_s}. Give a number of seconds that is 0 or more.")
-    time = _column("time_s", time_s, None, 1)
-    if (bad := np.flatnonzero(~(np.diff(time, prepend=time[0]) >= 0) | ~np.isfinite(time))).size:
-        raise InputError(f"time_s[{bad[0]}] is {time[bad[0]]}. Times must be finite and never decrease.")
-    amps, volts = _column("current_a", current_a, len(time), 1), _column("voltage_v", voltage_v, len(time), 2)
-    degrees = None if temperature_c is None else _column("temperature_c", temperature_c, len(time), 2)
-    cells = volts.size // len(time)
-    if not 1 <= cells <= MAX_CELLS:
-        raise InputError(f"voltage_v has {cells} cells. Give from 1 to {MAX_CELLS}, one a column.")
+    time, _ = seconds(time_s)
+    amps, volts, degrees = measurements(len(time), current_a, voltage_v, temperature_c)
+    cells = volts.shape[1]
 
     method = estimators.create(estimator, model, cells, initial_soc, tuning)
     readings, screen = ColumnFeed().readings(time, amps, volts, degrees), Screen(model, cells, DEFAULTS)
@@ -75,14 +69,3 @@ def estimate(
             f"voltage_v holds no plausible reading for the model {model.name!r}. Is it in volts?"
         )
     return result
-
-
-def _column(name: str, values: ArrayLike, samples: int | None, most_axes: int) -> Floats:
-    try:
-        array = np.asarray(values, np.float64)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} is not an array of numbers: {error}.") from None
-    if not 1 <= array.ndim <= most_axes or not len(array) or len(array) != (samples or len(array)):
-        wanted = f"({samples or 'samples'},{' cells' * (name == 'voltage_v')})"
-        raise InputError(f"{name} has the shape {array.shape}. It should be {wanted}.")
-    return array

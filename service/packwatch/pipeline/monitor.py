@@ -73,6 +73,8 @@ class Monitor:
         self._sampling = self._watching = False
         self._has_current: bool | None = None
         self._set_up_wrong = deque([(-math.inf, False)])
+        self.observers: list[Callable[[Readings], None]] = []
+        """Each is given every row as it was measured, less the readings that were rejected."""
 
     def feed(self, readings: Readings) -> Samples | None:
         """Take in rows, and return the samples that fell due among them."""
@@ -87,6 +89,8 @@ class Monitor:
         valid_v, trusted = screened.valid_v, screened.trusted
         if self.settings.exclude_cells or self.settings.extra_resistance_ohm:
             valid_v = np.where(np.isnan(valid_v) & self.included, np.nan, readings.voltage_v)
+        for observe in self.observers:
+            observe(replace(trusted, voltage_v=valid_v))
         kept_v, reports = self.watch.feed(valid_v, replace(trusted, voltage_v=screened.cell_v), keep)
         for time_s, findings in reports:
             self.alerts.report("watch", time_s, findings)

@@ -1,5 +1,6 @@
 """One `[[packs]]` table of the configuration."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Self
 
@@ -70,8 +71,6 @@ class PackSettings(Section):
 
     def load_model(self) -> "CellModel":
         """The pack's cell model, with the pack's own voltage limits if it has any."""
-        from dataclasses import replace
-
         from packwatch.cell.loading import is_preset, load_model
 
         model = load_model(self.model, self.capacity_ah)
@@ -80,7 +79,11 @@ class PackSettings(Section):
                 f"The preset {self.model!r} must be scaled to your cells. Give the capacity of one series "
                 "position: capacity_ah in the configuration, or --capacity-ah."
             )
-        low, high = self.min_voltage_v or model.min_voltage_v, self.max_voltage_v or model.max_voltage_v
-        if low >= high:
+        model = self.with_own_limits(model)
+        if (low := model.min_voltage_v) >= (high := model.max_voltage_v):
             raise InputError(f"min_voltage_v ({low} V) must be under max_voltage_v ({high} V).")
+        return model
+
+    def with_own_limits(self, model: "CellModel") -> "CellModel":
+        low, high = self.min_voltage_v or model.min_voltage_v, self.max_voltage_v or model.max_voltage_v
         return replace(model, min_voltage_v=low, max_voltage_v=high)

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
 from packwatch.common.arrays import Floats
+from packwatch.common.tabular import data_frame
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,6 +29,15 @@ class Estimates:
     leak_sigma_a: Floats
     current_offset_a: Floats
     """What the current sensor reads at no current."""
+
+    def to_pandas(self) -> Any:
+        """A `DataFrame` with a row for each time and cell."""
+        times, cells = self.soc.shape
+        columns = {"time_s": self.time_s.repeat(cells), "cell": np.tile(np.arange(1, cells + 1), times)}
+        for field in fields(self)[1:]:
+            values = getattr(self, field.name)
+            columns[field.name] = values.ravel() if values.ndim == 2 else values.repeat(cells)
+        return data_frame(columns)
 
 
 def blank_estimates(time_s: Floats, cells: int) -> Estimates:

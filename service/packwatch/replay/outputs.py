@@ -9,6 +9,7 @@ import numpy as np
 import orjson
 
 from packwatch.common.errors import InputError
+from packwatch.records import cycles
 from packwatch.records.state import Samples
 
 _COLUMNS = {"voltage_v": 5, "soc": 6, "soc_sigma": 6, "r0_ohm": 9, "capacity_ah": 5}
@@ -47,3 +48,8 @@ def csv_rows(samples: Samples, first_s: float) -> bytes:
     # orjson prints numbers some twenty times faster than the csv module, and a row of them is nearly CSV.
     text = orjson.dumps(rows.reshape(times * cells, -1), option=orjson.OPT_SERIALIZE_NUMPY)
     return text[2:-2].replace(b"],[", b"\n").replace(b".0,", b",").replace(b"null", b"") + b"\n"
+
+
+def cycles_csv(rows: list[cycles.Cycle]) -> bytes:
+    lines = [cycles.COLUMNS, *([row.get(name) for name in cycles.COLUMNS] for row in rows)]
+    return "".join(",".join("" if v is None else str(v) for v in line) + "\n" for line in lines).encode()

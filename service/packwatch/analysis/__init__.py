@@ -1,0 +1,1 @@
+"""`packwatch.read` and `packwatch.diagnose`: what `packwatch replay` does, from Python."""
