@@ -87,15 +87,16 @@ class Chaos:
             and not ((kills_s >= at) & (kills_s - at <= MOST_LOST_AT_A_KILL_S)).any()
             for at in sent_s[sorted(self.seen)]
         )
-        # The first row after a silence carries the charge across it, and may still hold the voltages before.
-        before_cut = set(np.flatnonzero(np.diff(sent_s) > 1).tolist())
+        # Voltages are held over a pause that is too short to count as a cut.
+        pauses_s = np.diff(sent_s)
+        before_pause = set(np.flatnonzero((pauses_s > 1) & (pauses_s < 1.6)).tolist())
         repeated = {scan: count for scan, count in Counter(scans).items() if count > 1}
         return {
             "rows stored": len(scans),
             "scans seen live": len(self.seen),
             "wrong": wrong,
-            "stored twice": sum(count - 1 - (scan in before_cut) for scan, count in repeated.items()),
-            "held over a cut": len(repeated.keys() & before_cut),
+            "stored twice": sum(count - 1 - (scan in before_pause) for scan, count in repeated.items()),
+            "held over a pause": len(repeated.keys() & before_pause),
             "missing": int(missing),
             "most lost at a kill, s": round(float(max(lost_s, default=0)), 1),
         }

@@ -1,6 +1,7 @@
 import asyncio
 import json
 import logging
+import time
 from contextlib import asynccontextmanager
 
 import can
@@ -13,6 +14,7 @@ from packwatch.daemon.logs import start_logging
 from packwatch.daemon.station import Station
 from packwatch.daemon.supervisor import Supervisor
 from packwatch.daemon.warm_up import warm_up
+from packwatch.records.state import iso
 from packwatch.storage.checkpoint import CheckpointFile
 from packwatch.storage.reader import AlertFilter
 from packwatch.storage.store import Store
@@ -57,17 +59,23 @@ async def station(rig, monkeypatch):
         yield station
 
 
-async def test_one_pack_s_failure_is_named_spares_the_other_and_mends_itself(station, caplog):
+async def test_one_pack_s_failure_is_named_spares_the_other_and_mends_itself(station, rig, caplog):
     def state(name):
         return station.board.packs[name].state
 
+    rig.feed.amps = 50
+    await until(lambda: state("rig")["net_ah"] > 0.05)
     station.packs["rig"].monitor.feed = lambda readings: 1 / 0
     await until(lambda: state("rig")["stale"])
+    before = state("rig")
     assert station.problems() == ["Pack rig: it failed with ZeroDivisionError, and is starting again."]
     assert "ZeroDivisionError" in caplog.text
     frames = state("other")["frames_received"]
     await until(lambda: not state("rig")["stale"] and not station.problems())
     assert state("other")["frames_received"] > frames
+    assert all(state("rig")[count] >= before[count] for count in ("frames_received", "net_ah"))
+    counters = station.counters().packs["rig"]
+    assert counters.counts["frames"] + counters.frames_lost >= frames
 
 
 async def test_lost_frames_raise_data_loss(station):
@@ -84,6 +92,40 @@ async def test_samples_dropped_at_the_spool_s_limit_raise_data_loss(rig):
         (alert,) = await until(station.alerts)
         assert alert["kind"] == "data_loss"
         assert 0 < alert["evidence"]["samples"] <= station.counters().samples_lost
+
+
+async def test_an_alert_raised_before_the_clock_is_set_gets_its_true_time_everywhere(rig, monkeypatch):
+    async def stored():
+        return (await station.reader.alerts(AlertFilter(kind="over_voltage")))["alerts"]
+
+    webhook = f'[notify.ops]\nwebhook = "http://127.0.0.1:{free_port()}"\ngroup_s = 0\n'
+    rig.configure(webhook, estimator="coulomb", max_voltage_v=3.0, min_voltage_v=2.0)
+    began_s, true_time = time.time(), time.time
+    monkeypatch.setattr(time, "time", lambda: true_time() - began_s + 60)
+    async with running(rig.folder) as (station, _):
+        (early,) = await until(station.alerts)
+        assert early["raised_at"].startswith("1970")
+        monkeypatch.undo()
+        (alert,) = await until(
+            lambda: [each for each in station.alerts() if each["raised_at"] > iso(began_s)]
+        )
+        assert (alert["id"], alert["raised_at"] < iso(time.time())) == (early["id"], True)
+        assert (await made.until(stored))[0]["raised_at"] == alert["raised_at"]
+    (event,) = json.loads((rig.folder / "data/outbox.json").read_text())["routes"]["ops"]["sending"]["events"]
+    assert event["alert"]["raised_at"] == alert["raised_at"]
+
+
+async def test_a_torn_outbox_raises_data_loss_and_open_alerts_are_sent_again(rig):
+    webhook = f'[notify.ops]\nwebhook = "http://127.0.0.1:{free_port()}"\n'
+    rig.configure(absent_database(webhook), estimator="coulomb", max_voltage_v=3.0, min_voltage_v=2.0)
+    async with running(rig.folder) as (station, _):
+        (alert,) = await until(station.alerts)
+    outbox = rig.folder / "data" / "outbox.json"
+    outbox.write_bytes(outbox.read_bytes()[:60])
+    async with running(rig.folder) as (station, _):
+        (loss,) = await until(lambda: [each for each in station.alerts() if each["kind"] == "data_loss"])
+        assert loss["message"].startswith("The outbox was damaged")
+    assert alert["id"] in outbox.read_text()
 
 
 async def test_an_acknowledgement_made_in_the_database_reaches_the_daemon(station):

@@ -22,6 +22,7 @@ def alert(id, severity="warning", **more):
         "kind": "imbalance",
         "severity": severity,
         "message": f"<{id}>",
+        "raised_at": "2026-03-01T12:00:00.000Z",
         "cleared_at": None,
     } | more
 

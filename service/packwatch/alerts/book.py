@@ -92,6 +92,14 @@ class AlertBook:
             if cell is None or entry.alert["cells"] == [cell]:
                 self._clear(key, time_s)
 
+    def amend(self, time_s: float, corrected: Callable[[Alert], Alert]) -> None:
+        """Correct every alert that is remembered. One that differs for it counts as changed."""
+        before = [*self.open(), *self.cleared]
+        for entry in self._open.values():
+            entry.alert = corrected(entry.alert)
+        self.cleared = deque(map(corrected, self.cleared), _REMEMBERED)
+        self._changes += [(time_s, alert) for alert in (*self.open(), *self.cleared) if alert not in before]
+
     def open(self) -> list[Alert]:
         """The most severe first, and of those the oldest."""
         alerts = [entry.alert for entry in self._open.values()]

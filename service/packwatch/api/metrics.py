@@ -121,7 +121,7 @@ def _inputs(counters: Counters) -> Iterator[Metric]:
         ("bus_up", "bus_up", "1 if the bus is open and delivers frames."),
         ("bus_reopens", "bus_reopens_total", "Times that the bus was opened again."),
         ("frames_queued", "frames_queued", "Frames that wait to be decoded."),
-        ("frames_lost", "frames_lost_total", "Frames dropped because their queue was full."),
+        ("frames_lost", "frames_lost_total", "Frames that came garbled, or found a buffer full."),
         ("lag_s", "lag_seconds", "From the arrival of a frame until its state was published."),
     ):
         yield _family(name, text, ["pack"], [([pack], getattr(figures, field)) for pack, figures in packs])

@@ -22,11 +22,17 @@ class Dater:
         self._samples: deque[Samples] = deque()
         self._alerts: dict[str, Alert] = {}
         self._unset_origin_s: float | None = None
+        self._is_set = False
         self.lost = 0
 
     @property
     def waiting(self) -> bool:
         return self._clock.wall(self._clock.now()) < _EARLIEST_S
+
+    def has_just_been_set(self) -> bool:
+        """True the first time that the clock is found set, also if it always was."""
+        was_set, self._is_set = self._is_set, not self.waiting
+        return self._is_set and not was_set
 
     def pass_on(self, samples: Samples | None, alerts: list[Alert]) -> None:
         if samples:
@@ -44,17 +50,16 @@ class Dater:
                 self._pack, replace(held, time_s=origin_s + held.time_s / self._clock.speed)
             )
         for alert in self._alerts.values():
-            self._store.add_alert(self._redated(alert, origin_s))
+            self._store.add_alert(self.redated(alert))
         self._alerts.clear()
 
-    def _redated(self, alert: Alert, origin_s: float) -> Alert:
-        if self._unset_origin_s is None:
-            return alert
+    def redated(self, alert: Alert) -> Alert:
+        """With the true time for each that an unset clock gave. One from an earlier boot becomes now."""
+        now_s, unset_origin_s = self._clock.wall(self._clock.now()), self._unset_origin_s
+        shift_s = now_s if unset_origin_s is None else self._clock.wall(0.0) - unset_origin_s
         stamps = {
-            key: value for key, value in alert.items() if key.endswith("_at") and isinstance(value, str)
+            key: stamp for key, stamp in alert.items() if key.endswith("_at") and isinstance(stamp, str)
         }
-        times = {key: datetime.fromisoformat(stamp).timestamp() for key, stamp in stamps.items()}
-        shift_s = origin_s - self._unset_origin_s
-        return cast(
-            Alert, {**alert, **{key: iso(t + shift_s) for key, t in times.items() if t < _EARLIEST_S}}
-        )
+        times_s = {key: datetime.fromisoformat(stamp).timestamp() for key, stamp in stamps.items()}
+        true = {key: iso(min(t + shift_s, now_s)) for key, t in times_s.items() if t < _EARLIEST_S}
+        return cast(Alert, {**alert, **true})

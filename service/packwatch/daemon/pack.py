@@ -2,24 +2,26 @@
 
 import asyncio
 import logging
+import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from packwatch.cell.model import CellModel
 from packwatch.daemon.dating import Dater
+from packwatch.daemon.losses import Losses
 from packwatch.daemon.resume import checkpoint_of, resume, setup_of
 from packwatch.daemon.saving import SavePolicy
 from packwatch.pipeline.monitor import Monitor
 from packwatch.pipeline.settings import PackSettings
 from packwatch.pipeline.snapshot import Intake, snapshot
-from packwatch.records.findings import Finding
 from packwatch.records.readings import Readings
 from packwatch.records.state import Alert, PackState, Samples
-from packwatch.sources.source import Source
+from packwatch.sources.source import Source, SourceStatus
 from packwatch.storage.checkpoint import CheckpointFile
 from packwatch.storage.store import Store
 
@@ -46,7 +48,9 @@ class LivePack:
         self._dater = Dater(settings.name, source.clock, store)
         self._urgent, self._saving = asyncio.Event(), asyncio.Lock()
         self._policy, self._counted = SavePolicy(), 0.0
-        self._lost = 0
+        self._losses, self._screened_out = Losses(), 0
+        self._carried = SourceStatus(is_up=False)
+        """What the source had counted, and forgot when the pack was restarted."""
         self._read_unix_s: float | None = None
         self._unsaved = False
         self.failure: str | None = None
@@ -59,8 +63,11 @@ class LivePack:
         self._pass_on(None)
 
     def restart(self) -> None:
-        """After a failure, go on from the last checkpoint."""
+        """After a failure, go on from the last checkpoint. The counts go on too."""
+        before = self.status()
         self.source.reset()
+        self._carried = _added(before, self.source.status(), -1)
+        self._screened_out += self.monitor.screen.rejected
         self._build()
         self.resume()
         self.failure = None
@@ -73,9 +80,14 @@ class LivePack:
         self._pass_on(samples)
         return delivery.oldest_s
 
+    def status(self) -> SourceStatus:
+        return _added(self.source.status(), self._carried)
+
     def state(self) -> PackState:
-        status = self.source.status()
-        intake = Intake(status.net_ah, status.received, status.rejected, self.source.pending())
+        status = self.status()
+        intake = Intake(
+            status.net_ah, status.received, status.rejected + self._screened_out, self.source.pending()
+        )
         return snapshot(self.monitor, intake, self.source.clock.now())
 
     def problems(self) -> list[str]:
@@ -83,19 +95,11 @@ class LivePack:
         found = (self.failure, *self.source.status().problems, self.checkpoint_problem, unset)
         return [f"Pack {self.name}: {problem}." for problem in found if problem]
 
-    def note_losses(self, samples_lost: int) -> None:
-        """Raise `data_loss` for as long as the counts of what was lost keep growing."""
-        samples, frames = samples_lost + self._dater.lost, self.source.status().lost
-        message = (
-            f"{samples:,} samples of history and {frames:,} frames have been lost since the start. Samples "
-            "are lost when the spool or the disk fills while the database is away, and frames when the "
-            "computer is overloaded. /readyz says which."
-        )
-        finding = Finding("data_loss", "pack", (), "warning", message, {"samples": samples, "frames": frames})
-        self.monitor.alerts.report(
-            "daemon", self.source.clock.now(), [finding] * (samples + frames > self._lost)
-        )
-        self._lost = samples + frames
+    def note_losses(self, shared: Losses) -> None:
+        """Raise `data_loss` for the daemon's losses and this pack's own."""
+        losses = replace(shared, samples=shared.samples + self._dater.lost, frames=self.status().lost)
+        self.monitor.alerts.report("daemon", self.source.clock.now(), losses.findings(self._losses))
+        self._losses = losses
 
     def acknowledge(self, alert_id: str, at: str | None = None) -> Alert | None:
         alert = self.monitor.alerts.acknowledge(alert_id, self.source.clock.now(), at)
@@ -149,6 +153,8 @@ class LivePack:
         return self.monitor.feed(readings)
 
     def _pass_on(self, samples: Samples | None) -> None:
+        if self._dater.has_just_been_set():
+            self.monitor.alerts.amend(self.source.clock.now(), self._dater.redated)
         alerts = [alert for _, alert in self.monitor.alerts.take_changes()]
         self._dater.pass_on(samples, alerts)
         for alert in alerts:
@@ -162,3 +168,18 @@ class LivePack:
                 log.log(
                     level, "%s: %s: %s", self.name, alert["kind"], alert["message"], extra={"alert": alert}
                 )
+
+
+def _added(status: SourceStatus, other: SourceStatus, sign: int = 1) -> SourceStatus:
+    """`status`, with the counts that a reset may clear raised or lowered by those of `other`."""
+    charges_ah = [
+        factor * each.net_ah
+        for factor, each in ((1, status), (sign, other))
+        if each.net_ah is not None and math.isfinite(each.net_ah)
+    ]
+    return replace(
+        status,
+        received=status.received + sign * other.received,
+        counts={name: count + sign * other.counts.get(name, 0) for name, count in status.counts.items()},
+        net_ah=sum(charges_ah) if charges_ah else None,
+    )

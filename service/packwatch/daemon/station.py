@@ -12,6 +12,7 @@ from packwatch.api.backend import Counters, PackCounters
 from packwatch.common.errors import InputError
 from packwatch.daemon.config import Config
 from packwatch.daemon.leftovers import clear_leftovers
+from packwatch.daemon.losses import Losses
 from packwatch.daemon.pack import LivePack
 from packwatch.daemon.sources import source_for
 from packwatch.daemon.supervisor import Supervisor
@@ -59,6 +60,9 @@ class Station:
             if resume:
                 pack.resume()
             self._post(pack)
+        if self._notifier.was_damaged:
+            for alert in self.alerts():
+                self._notifier.announce(alert)
         for pack in self.packs.values():
             pack.source.start()
             self.supervisor.start(f"source {pack.name}", partial(self._pump, pack))
@@ -115,7 +119,7 @@ class Station:
         )
 
     def _counters_of(self, pack: LivePack) -> PackCounters:
-        status = pack.source.status()
+        status = pack.status()
         return PackCounters(
             bus_up=status.is_up,
             bus_reopens=status.reopens,
@@ -171,11 +175,22 @@ class Station:
         await asyncio.sleep(_RESTART_AFTER_S)
         pack.restart()
 
+    def _losses(self) -> Losses:
+        storage = self._store.health()
+        return Losses(
+            samples=storage.lost_samples,
+            alerts=storage.lost_alerts,
+            databases=storage.lost_databases,
+            notifications=self._notifier.dropped,
+            outboxes=int(self._notifier.was_damaged),
+        )
+
     async def _do_chores(self) -> None:
         while True:
             tell_systemd("WATCHDOG=1")
+            losses = self._losses()
             for pack in self.packs.values():
-                self._guarded(pack, partial(pack.note_losses, self._store.health().lost_samples))
+                self._guarded(pack, partial(pack.note_losses, losses))
             if waiting := [a["id"] for a in self.alerts() if not (a["acknowledged_at"] or a["cleared_at"])]:
                 for alert_id, at in (await self._store.acknowledged_elsewhere(waiting)).items():
                     self.acknowledge(alert_id, at)

@@ -4,15 +4,16 @@ import logging
 import uuid
 from collections.abc import Mapping
 from contextlib import suppress
+from datetime import datetime
 from pathlib import Path
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, TypedDict, cast
 
 import orjson
 
 from packwatch.alerts.book import SEVERITY_RANK
 from packwatch.common.errors import InputError
 from packwatch.notify.settings import RouteSettings
-from packwatch.records.state import Alert
+from packwatch.records.state import Alert, iso
 
 log = logging.getLogger(__name__)
 
@@ -59,7 +60,7 @@ class Outbox:
 
     def add(self, alert: Alert) -> list[str]:
         """Queue what is news in this change of an alert. Returns the routes that it is for."""
-        return [name for name in self._routes if self._add(name, alert)]
+        return [name for name in self._routes if self._redate(name, alert) | self._add(name, alert)]
 
     def next_group(self, route: str) -> Group | None:
         queue = self._queues[route]
@@ -73,6 +74,17 @@ class Outbox:
 
     def encode(self) -> bytes:
         return orjson.dumps({"version": VERSION, "routes": self._queues})
+
+    def _redate(self, name: str, alert: Alert) -> bool:
+        """An alert's start moves only when the clock is set at last. What still waits of it moves along."""
+        queue, moved = self._queues[name], False
+        for event in (*queue["waiting"], *(queue["sending"]["events"] if queue["sending"] else ())):
+            if (old := event["alert"])["id"] == alert["id"] and old["raised_at"] != alert["raised_at"]:
+                shift_s = _unix_s(alert["raised_at"]) - _unix_s(old["raised_at"])
+                stamps = {key: at for key, at in old.items() if key.endswith("_at") and isinstance(at, str)}
+                shifted = {key: iso(_unix_s(at) + shift_s) for key, at in stamps.items()}
+                event["alert"], moved = cast(Alert, {**old, **shifted}), True
+        return moved
 
     def _add(self, name: str, alert: Alert) -> bool:
         route, queue, rank = self._routes[name], self._queues[name], SEVERITY_RANK[alert["severity"]]
@@ -96,6 +108,10 @@ class Outbox:
                 "notify.%s: over %d notifications wait, and the oldest are dropped.", name, MOST_WAITING
             )
         return True
+
+
+def _unix_s(stamp: str) -> float:
+    return datetime.fromisoformat(stamp).timestamp()
 
 
 def _read(path: Path) -> dict[str, _Queue] | None:

@@ -20,6 +20,7 @@ from packwatch.common.timegrid import TimeGrid
 from packwatch.health.diagnosis import Diagnosis
 from packwatch.health.exposure import Exposure
 from packwatch.health.figures import pack_figures
+from packwatch.pipeline.sampling import Sampler
 from packwatch.records.estimates import Estimates, joined
 from packwatch.records.findings import Finding
 from packwatch.records.readings import Readings
@@ -69,8 +70,8 @@ class Monitor:
         self.alerts = AlertBook(settings.name, rules, wall)
         self.last: Readings | None = None
         """The newest row."""
-        self._samples, self._assessments = TimeGrid(every_s), TimeGrid(ASSESS_EVERY_S)
-        self._sampling = self._watching = False
+        self._sampler, self._assessments = Sampler(every_s), TimeGrid(ASSESS_EVERY_S)
+        self._watching = False
         self._has_current: bool | None = None
         self._set_up_wrong = deque([(-math.inf, False)])
         self.observers: list[Callable[[Readings], None]] = []
@@ -81,7 +82,7 @@ class Monitor:
         if not len(readings):
             return None
         self._start_watching(float(readings.time_s[0]))
-        keep = self._due(readings)
+        keep = self._sampler.due(readings)
         screened = self.screen.feed(self._without_links(readings))
         for time_s, findings in screened.reports:
             self.alerts.report("screen", time_s, findings)
@@ -153,15 +154,6 @@ class Monitor:
         if not self._watching:
             self._watching = True
             self.alerts.expect("watch", self.watch.start(time_s))
-
-    def _due(self, readings: Readings) -> Ints:
-        """The rows to sample. Sampling begins with the first row in which a cell is read."""
-        if self._sampling:
-            return self._samples.pick(readings.time_s)
-        heard = np.isfinite(readings.voltage_v).any(axis=1)
-        self._sampling = bool(heard.any())
-        first = int(heard.argmax()) if self._sampling else len(readings)
-        return first + self._samples.pick(readings.time_s[first:])
 
     def _without_links(self, readings: Readings) -> Readings:
         """Take out the drop across known links, and the cells that are excluded."""
