@@ -1,5 +1,6 @@
 """The keys of libpq work or are refused, and no part of a password reaches a message."""
 
+import asyncio
 import ssl
 
 import pytest
@@ -96,7 +97,7 @@ async def test_a_key_that_will_never_be_taken_is_refused_at_start(postgresql, tm
         async with running(tmp_path, f"{postgresql}&{key}"):
             pass
     with pytest.raises(InputError, match=complaint):
-        await serve_fleet(f"{postgresql}&{key}", ServerSettings(port=0))
+        await serve_fleet(f"{postgresql}&{key}", ServerSettings(port=0), asyncio.Event())
 
 
 def test_the_systems_authorities_verify_the_server_in_full():

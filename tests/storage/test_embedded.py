@@ -17,7 +17,7 @@ import numpy as np
 import pytest
 
 from packwatch.common.errors import InputError
-from packwatch.storage import programs
+from packwatch.storage import cluster
 from packwatch.storage import store as store_module
 from packwatch.storage.embedded import EmbeddedServer
 from packwatch.storage.location import opened
@@ -184,7 +184,7 @@ async def test_a_daemon_spools_while_a_command_has_the_server_and_then_takes_ove
 
 
 async def test_without_the_binaries_it_asks_for_a_dsn(tmp_path, monkeypatch):
-    monkeypatch.setattr(programs, "find_spec", lambda _: None)
+    monkeypatch.setattr(cluster, "find_spec", lambda _: None)
     with pytest.raises(InputError, match=r"no embedded PostgreSQL.*dsn"):
         async with running(tmp_path):
             pass

@@ -2,10 +2,8 @@
 
 import asyncio
 import logging
-import signal
 import sys
 import time
-from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
 
@@ -143,12 +141,7 @@ class Fleet:
         return Counters(database_up=self._problem is None)
 
 
-async def serve_fleet(dsn: str, settings: ServerSettings) -> None:
-    """Serve until SIGTERM or SIGINT."""
-    stop = asyncio.Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        with suppress(NotImplementedError):
-            asyncio.get_running_loop().add_signal_handler(number, stop.set)
+async def serve_fleet(dsn: str, settings: ServerSettings, stop: asyncio.Event) -> None:
     with server.listen(settings) as sock:
         fleet = Fleet(open_reader(dsn))
         try:

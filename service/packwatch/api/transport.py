@@ -26,10 +26,9 @@ class _StreamProtocol(WebSocketsSansIOProtocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
         # Otherwise the kernel queues megabytes of old states for a slow client, ahead of the newest.
-        with suppress(AttributeError, OSError):
-            transport.get_extra_info("socket").setsockopt(
-                socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES
-            )
+        if option := getattr(socket, "TCP_NOTSENT_LOWAT", None):
+            with suppress(OSError):
+                transport.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, option, _UNSENT_BYTES)
         self.transport.set_write_buffer_limits(0)
 
     def pause_writing(self) -> None:

@@ -1,5 +1,6 @@
 """The command line. Each command is a module, which imports what is slow only once it runs."""
 
+import io
 import logging
 import sys
 from importlib import import_module
@@ -62,6 +63,10 @@ def _build() -> typer.Typer:
 
 
 def main() -> None:
+    if sys.platform == "win32":  # where a pipe gets a code page that has no Ω
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):
+                stream.reconfigure(encoding="utf-8", errors="backslashreplace")
     logging.basicConfig(format="%(levelname)s: %(message)s", level=logging.WARNING)
     logging.getLogger("can").setLevel(logging.CRITICAL)  # Its failures reach us as exceptions too.
     logging.getLogger("packwatch.common.jit").setLevel(logging.INFO)

@@ -20,10 +20,11 @@ def serve(
     port: Annotated[int | None, typer.Option(help="The port to listen on. [default: 8080]")] = None,
 ) -> None:
     """Serve the API and dashboard for every pack in a shared database."""
-    import asyncio
+    from functools import partial
 
     from packwatch.api.fleet import serve_fleet
     from packwatch.api.settings import ServerSettings
+    from packwatch.common.running import run_until_stopped
     from packwatch.common.settings import Section
     from packwatch.common.text import read_toml
     from packwatch.common.validation import checked, with_environment
@@ -41,4 +42,4 @@ def serve(
     settings = checked(Served, tables, str(config or "serve"), config.parent if config else Path())
     if settings.storage.dsn is None:
         raise InputError("serve needs the database that the daemons write to. Give its URL with --dsn.")
-    asyncio.run(serve_fleet(settings.storage.dsn.get_secret_value(), settings.server))
+    run_until_stopped(partial(serve_fleet, settings.storage.dsn.get_secret_value(), settings.server))

@@ -59,6 +59,7 @@ def writing(path: Path | None, *, gzipped: bool) -> Iterator[Callable[[bytes], o
             file.flush()
             if draft and path:
                 os.fsync(file.fileno())
+                file.close()  # Windows renames no open file
                 draft.replace(path)
     except BrokenPipeError:  # `| head` has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -33,22 +33,41 @@ def locked(data_dir: Path) -> Iterator[None]:
             f"{data_dir}: cannot write to the data folder ({error.strerror}). Choose another with --data-dir."
         ) from None
     with lock:
-        try:
-            if sys.platform == "win32":
-                import msvcrt
-
-                lock.seek(0)
-                msvcrt.locking(lock.fileno(), msvcrt.LK_NBLCK, 1)
-            else:
-                import fcntl
-
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError:
+        if not try_lock(lock.fileno()):
             raise InputError(
                 f"{data_dir}: another packwatch is using this data folder. "
                 "Stop it, or choose another folder with --data-dir."
-            ) from None
+            )
         yield
+
+
+def try_lock(file: int) -> bool:
+    """Lock an open file until it is closed. False if it is locked already."""
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            os.lseek(file, 0, os.SEEK_SET)
+            msvcrt.locking(file, msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:
+        return False
+    return True
+
+
+def sync(path: Path) -> None:
+    """Make a file, or the names in a folder, survive a power cut."""
+    # Windows syncs only what is open for writing, which a folder cannot be. NTFS journals the names.
+    windows = sys.platform == "win32"
+    if not (windows and path.is_dir()):
+        handle = os.open(path, os.O_RDWR if windows else os.O_RDONLY)
+        try:
+            os.fsync(handle)
+        finally:
+            os.close(handle)
 
 
 def write_atomically(path: Path, content: bytes, keep_as: Path | None = None) -> None:

@@ -3,7 +3,6 @@
 import asyncio
 import gc
 import logging
-import signal
 import socket
 from collections.abc import Awaitable, Callable
 from functools import partial
@@ -12,6 +11,7 @@ from typing import TYPE_CHECKING
 
 from packwatch.api import server
 from packwatch.common.paths import locked
+from packwatch.common.running import run_until_stopped
 from packwatch.daemon.config import Config
 from packwatch.daemon.systemd import tell_systemd
 from packwatch.storage.store import Store
@@ -30,15 +30,17 @@ def run_daemon(
 ) -> None:
     """Serve until SIGTERM or Ctrl-C, then write everything out and return."""
     with locked(data_dir), server.listen(config.server) as listener:
-        asyncio.run(_live(config, data_dir, listener, companion, resume))
+        run_until_stopped(partial(_live, config, data_dir, listener, companion, resume))
 
 
 async def _live(
-    config: Config, data_dir: Path, listener: socket.socket, companion: Companion | None, resume: bool
+    config: Config,
+    data_dir: Path,
+    listener: socket.socket,
+    companion: Companion | None,
+    resume: bool,
+    stop: asyncio.Event,
 ) -> None:
-    loop, stop = asyncio.get_running_loop(), asyncio.Event()
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda *_: loop.call_soon_threadsafe(stop.set))
     store = Store(config.storage, data_dir, {pack.name: pack.cells for pack in config.packs})
     await store.start()
     try:

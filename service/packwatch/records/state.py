@@ -4,7 +4,7 @@ The TypedDicts are the JSON of the HTTP API, field for field. What is not known 
 """
 
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from typing import Literal
 
 from typing_extensions import TypedDict
@@ -191,6 +191,10 @@ class Samples:
         return len(self.time_s)
 
 
+_EPOCH = datetime.fromtimestamp(0, UTC)
+"""Windows has no `fromtimestamp` of earlier times."""
+
+
 def iso(unix_s: float) -> str:
     """ISO 8601 in UTC, to the millisecond."""
-    return datetime.fromtimestamp(round(unix_s, 3), UTC).isoformat(timespec="milliseconds")[:-6] + "Z"
+    return (_EPOCH + timedelta(seconds=round(unix_s, 3))).isoformat(timespec="milliseconds")[:-6] + "Z"

@@ -2,7 +2,7 @@
 
 import asyncio
 import os
-from collections.abc import AsyncIterator, Awaitable, Iterable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from contextlib import asynccontextmanager
 from typing import Any, TypeVar
 
@@ -46,10 +46,18 @@ class Database:
     """
 
     def __init__(
-        self, dsn: str, *, name: str | None = None, connections: int = 1, application: str = APPLICATION
+        self,
+        dsn: str | Callable[[], str],
+        *,
+        name: str | None = None,
+        connections: int = 1,
+        application: str = APPLICATION,
     ) -> None:
-        self.name = name or f"the database at {place(dsn)}"
-        self._dsn, self._application = dsn, application
+        """A server whose address may change is given as the function that finds it."""
+        self._locate = dsn if callable(dsn) else None
+        self._dsn = "" if callable(dsn) else dsn
+        self.name = name or f"the database at {place(self._dsn)}"
+        self._application = application
         self._pooled = False
         self._slots = asyncio.Semaphore(connections)
         self._idle: list[asyncpg.Connection] = []
@@ -95,6 +103,8 @@ class Database:
         while self._idle:
             if not (connection := self._idle.pop()).is_closed():
                 return connection
+        if self._locate:
+            self._dsn = self._locate()
         return await self.guarded(self._connect(), patience_s)
 
     async def _connect(self) -> asyncpg.Connection:

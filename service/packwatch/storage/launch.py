@@ -8,6 +8,8 @@ import os
 import signal
 import sys
 
+assert sys.platform != "win32"
+
 _PR_SET_PDEATHSIG = 1
 
 

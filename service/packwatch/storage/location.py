@@ -7,24 +7,18 @@ import time
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from packwatch.common.errors import InputError
+from packwatch.storage.cluster import ServerTaken
 from packwatch.storage.database import Database, StorageUnavailable
 from packwatch.storage.dsn import check_dsn
 
-if TYPE_CHECKING:
-    from packwatch.storage.embedded import EmbeddedServer
+if sys.platform == "win32":
+    from packwatch.storage.embedded_windows import EmbeddedServer as EmbeddedServer
+else:
+    from packwatch.storage.embedded import EmbeddedServer as EmbeddedServer
 
 _STARTING_S = 30
-
-
-def embedded_server(data_dir: Path) -> "EmbeddedServer":
-    if sys.platform == "win32":
-        raise InputError("there is no embedded PostgreSQL on Windows. Set dsn under [storage].")
-    from packwatch.storage.embedded import EmbeddedServer
-
-    return EmbeddedServer(data_dir)
 
 
 def _no_database(folder: Path) -> str:
@@ -44,7 +38,7 @@ async def opened(where: str | Path, *, create: bool = False) -> AsyncIterator[Da
             else:
                 if not create and not await asyncio.to_thread(os.path.lexists, where / "postgres"):
                     raise InputError(await asyncio.to_thread(_no_database, where))
-                server = embedded_server(where)
+                server = EmbeddedServer(where)
                 stack.push_async_callback(server.close)
                 database = await _start_or_join(server)
             stack.callback(database.disconnect)
@@ -55,10 +49,8 @@ async def opened(where: str | Path, *, create: bool = False) -> AsyncIterator[Da
         raise InputError(f"{error}. Check that it is running and rightly named, then try again.") from None
 
 
-async def _start_or_join(server: "EmbeddedServer") -> Database:
+async def _start_or_join(server: EmbeddedServer) -> Database:
     """A daemon that is in charge may be just starting its server, or just stopping it."""
-    from packwatch.storage.embedded import ServerTaken
-
     database, deadline = server.database(), time.monotonic() + _STARTING_S
     while True:
         try:

@@ -25,6 +25,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from packwatch.common.errors import InputError
+from packwatch.common.paths import sync
 
 log = logging.getLogger(__name__)
 
@@ -140,11 +141,7 @@ class Spool:
         with self._disk, suppress(OSError):  # the next save reports a disk that has failed
             if unsynced := [file for file in self._files if file.samples and not file.synced]:
                 for path in (*(file.path for file in unsynced), self.folder):
-                    handle = os.open(path, os.O_RDONLY)
-                    try:
-                        os.fsync(handle)
-                    finally:
-                        os.close(handle)
+                    sync(path)
                 for file in unsynced:
                     file.synced = True
 

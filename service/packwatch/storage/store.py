@@ -16,7 +16,7 @@ from pathlib import Path
 from packwatch.common.errors import InputError
 from packwatch.records.state import Alert, PackState, Samples
 from packwatch.storage.database import Database, Rejected, StorageUnavailable
-from packwatch.storage.location import embedded_server
+from packwatch.storage.location import EmbeddedServer
 from packwatch.storage.ownership import Owner, site_of
 from packwatch.storage.reader import CONNECTIONS, Reader
 from packwatch.storage.records import Encoder
@@ -60,7 +60,7 @@ class StorageHealth:
 class Store:
     def __init__(self, settings: StorageSettings, data_dir: Path, packs: Mapping[str, int]) -> None:
         self._settings, self._data_dir, self._packs = settings, data_dir, dict(packs)
-        self._server = None if settings.dsn else embedded_server(data_dir)
+        self._server = None if settings.dsn else EmbeddedServer(data_dir)
         self._database = self._database_with(1)
         self.reader = Reader(self._database_with(CONNECTIONS), ready=self._ready_to_read)
         self._samples = Spool(data_dir / "spool" / "samples", round(settings.spool_limit_mb * 1e6))
@@ -133,7 +133,7 @@ class Store:
             duplicate_samples=self._duplicates,
             lost_samples=self._most_lost,
             lost_alerts=max(self._alerts.lost, 0),
-            lost_databases=self._server.deletions if self._server else 0,
+            lost_databases=self._server.cluster.deletions if self._server else 0,
         )
 
     async def acknowledged_elsewhere(self, ids: Collection[str]) -> dict[str, str]:
