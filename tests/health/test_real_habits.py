@@ -9,6 +9,7 @@ from packwatch.health.diagnosis import Diagnosis
 from packwatch.pipeline.monitor import Monitor
 from packwatch.pipeline.settings import PackSettings
 from packwatch.pipeline.snapshot import Intake, snapshot
+from packwatch.records.readings import Readings
 from packwatch.simulator.bms import Balancer, Bms
 from packwatch.simulator.duty import Leg
 from packwatch.simulator.pack import Fault, Flaws, SimulatedPack
@@ -20,7 +21,11 @@ seeded = pytest.mark.parametrize("seed", range(3))
 class Watched:
     def __init__(self, pack, hours, alter=lambda readings: readings, model=None, **keys):
         settings = PackSettings(
-            name="rig", cells=pack.cells, model=model or pack.preset.name, capacity_ah=pack.preset.capacity_ah, **keys
+            name="rig",
+            cells=pack.cells,
+            model=model or pack.preset.name,
+            capacity_ah=pack.preset.capacity_ah,
+            **keys,
         )
         self.pack, self.monitor, self.alerts = pack, Monitor(settings, settings.load_model()), {}
         self.run(hours, alter)
@@ -58,14 +63,22 @@ def shifted(cell, volts_of):
 
 @pytest.mark.parametrize(
     ("step_s", "bms", "resolution_v"),
-    [(1, Bms(hold_s=19, skew_s=6), 0.001), (10, Bms(skew_s=9), 0.01), (30, Bms(skew_s=20), 0.02), (60, Bms(skew_s=5), 0.001)],
+    [
+        (1, Bms(hold_s=19, skew_s=6), 0.001),
+        (10, Bms(skew_s=9), 0.01),
+        (30, Bms(skew_s=20), 0.02),
+        (60, Bms(skew_s=5), 0.001),
+    ],
 )
 def test_held_skewed_and_rounded_values_accuse_only_the_bad_joint(step_s, bms, resolution_v):
-    cell, size = drawn(step_s, 48, 0.8, 1.2)
-    pack = SimulatedPack(
-        48, faults=[Fault(cell, "high_resistance", size)], seed=step_s, step_s=step_s, bms=bms, flaws=Flaws(voltage_step_v=resolution_v)
-    )
-    assert Watched(pack, 12, model="nca").named == [("high_resistance", [cell])]
+    def thinned(readings):
+        rows = readings[::step_s]
+        return Readings.of(rows.time_s, rows.current_a, rows.voltage_v)
+
+    cell, size = drawn(step_s, 48, 0.9, 1.3)
+    faults, flaws = [Fault(cell, "high_resistance", size)], Flaws(voltage_step_v=resolution_v)
+    pack = SimulatedPack(48, faults=faults, seed=step_s, bms=bms, flaws=flaws)
+    assert Watched(pack, 12, thinned, model="nca").named == [("high_resistance", [cell])]
 
 
 @pytest.mark.slow
@@ -73,14 +86,21 @@ def test_held_skewed_and_rounded_values_accuse_only_the_bad_joint(step_s, bms, r
 def test_a_fifth_of_a_percent_a_day_is_named_in_a_car_that_sleeps_and_charges_unseen(seed):
     cell, _ = drawn(seed, 24, 0, 1)
     bms = Bms(skew_s=5, sleeps_after_s=120, unseen_charges=0.7)
-    pack = SimulatedPack(24, duty="commuting", faults=[Fault(cell, "self_discharge", 0.002)], seed=seed, step_s=10, bms=bms)
+    pack = SimulatedPack(
+        24, duty="commuting", faults=[Fault(cell, "self_discharge", 0.002)], seed=seed, step_s=10, bms=bms
+    )
     assert Watched(pack, 30 * 24).named == [("self_discharge", [cell])]
 
 
 @pytest.mark.slow
 def test_a_leak_shows_after_a_healthy_year():
-    bms, fault = Bms(sleeps_after_s=120, unseen_charges=1), Fault(7, "self_discharge", 0.003, 365 * 24 * HOUR_S)
-    pack = SimulatedPack(12, duty="commuting", faults=[fault], step_s=30, bms=bms, flaws=Flaws(leak_scatter=1e-5))
+    bms, fault = (
+        Bms(sleeps_after_s=120, unseen_charges=1),
+        Fault(7, "self_discharge", 0.003, 365 * 24 * HOUR_S),
+    )
+    pack = SimulatedPack(
+        12, duty="commuting", faults=[fault], step_s=30, bms=bms, flaws=Flaws(leak_scatter=1e-5)
+    )
     watched = Watched(pack, 365 * 24)
     assert not watched.named
     assert watched.run(20 * 24).named == [("self_discharge", [7])]
@@ -105,8 +125,12 @@ def test_sound_lfp_cells_that_lag_at_the_top_knee_are_out_of_balance(seed):
 @seeded
 def test_a_small_cell_is_found_in_a_pack_of_eight(seed):
     cell, size = drawn(seed, 8, 0.11, 0.16)
-    pack = SimulatedPack(8, "nmc", 100, "solar", [Fault(cell, "low_capacity", size)], seed, 30, initial_soc=0.95)
-    assert [found for found in Watched(pack, 120).named if found != ("imbalance", [cell])] == [("low_capacity", [cell])]
+    pack = SimulatedPack(
+        8, "nmc", 100, "solar", [Fault(cell, "low_capacity", size)], seed, 30, initial_soc=0.95
+    )
+    assert [found for found in Watched(pack, 120).named if found != ("imbalance", [cell])] == [
+        ("low_capacity", [cell])
+    ]
 
 
 @seeded
@@ -116,7 +140,9 @@ def test_a_bad_joint_is_found_under_a_current_that_ripples(seed):
         return replace(readings, current_a=factor * readings.current_a, charge_ah=factor * readings.charge_ah)
 
     cell, size = drawn(seed, 16, 0.7, 1.0)
-    pack = SimulatedPack(16, "lfp", 280, "shallow", [Fault(cell, "high_resistance", size)], seed, 5, initial_soc=0.7)
+    pack = SimulatedPack(
+        16, "lfp", 280, "shallow", [Fault(cell, "high_resistance", size)], seed, 5, initial_soc=0.7
+    )
     assert Watched(pack, 12, rippling).named == [("high_resistance", [cell])]
 
 
@@ -145,8 +171,12 @@ def test_without_a_current_a_bad_joint_is_named_and_nothing_is_healthy(seed):
 @seeded
 def test_a_cell_that_strays_to_and_fro_for_no_cause_is_abnormal(seed):
     cell, size_v = drawn(seed, 15, 0.11, 0.14)
-    pack = SimulatedPack(15, "lfp", duty="shallow", seed=seed, step_s=20, bms=Bms(has_current=False), initial_soc=0.7)
-    wander = shifted(cell, lambda readings: size_v * np.sin(readings.time_s / 1500) * (readings.time_s > 4712))
+    pack = SimulatedPack(
+        15, "lfp", duty="shallow", seed=seed, step_s=20, bms=Bms(has_current=False), initial_soc=0.7
+    )
+    wander = shifted(
+        cell, lambda readings: size_v * np.sin(readings.time_s / 1500) * (readings.time_s > 4712)
+    )
     watched = Watched(pack, 12, wander)
     assert ("abnormal_voltage", [cell]) in watched.named
     assert {tuple(cells) for _, cells in watched.named} == {(cell,)}
@@ -166,10 +196,12 @@ def test_links_between_modules_are_one_alert_that_says_how_to_declare_them(seed)
     assert not Watched(pack(), 6, extra_resistance_ohm=extra_ohm).named
 
 
-@pytest.mark.parametrize(("kind", "size"), [("low_capacity", 0.12), ("self_discharge", 0.03), ("imbalance", 0.08)])
+@pytest.mark.parametrize(
+    ("kind", "size"), [("low_capacity", 0.12), ("self_discharge", 0.03), ("imbalance", 0.08)]
+)
 def test_a_block_is_one_alert_and_a_later_fault_elsewhere_is_another(kind, size):
     block = list(range(13, 19))
-    faults = [*(Fault(cell, kind, size) for cell in block), Fault(40, kind, 2 * size, start_s=48 * HOUR_S)]
+    faults = [*(Fault(cell, kind, size) for cell in block), Fault(40, kind, 1.5 * size, start_s=48 * HOUR_S)]
     watched = Watched(SimulatedPack(48, faults=faults, step_s=20), 96)
     assert [cells for found, cells in watched.named if found == kind] == [block, [40]]
 

@@ -70,6 +70,10 @@ class Diagnosis:
         for kind, trait in found.items():
             rule, named = self._rules[kind], self._groups[kind] != grouping.NONE
             in_question = rule.enabled & ~self._explained(kind)
+            if kind == "imbalance":  # Under load, a resistance that is still to be confirmed looks like it.
+                in_question &= named | ~(
+                    found["high_resistance"].effect >= self._rules["high_resistance"].warning
+                )
             sure = in_question & (trait.least >= rule.warning) & (trait.sigmas >= rule.sigmas)
             self._suspect |= in_question & (trait.least >= rule.warning - rule.hysteresis)
             if sure.any() or named.any():

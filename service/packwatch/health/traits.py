@@ -32,8 +32,8 @@ class Trait:
     """The robust sigma of the effect across the pack."""
     sigmas: Floats
     """The effect over the greater of those two."""
-    seen: Floats | float = 1.0
-    """From 0 to 1, how much of the plain evidence that this fault must leave is there."""
+    seen: Bools | bool = True
+    """Whether the plain evidence that this fault must leave is there."""
 
     @property
     def least(self) -> Floats:
@@ -150,10 +150,8 @@ def leak_trait(deviations: Deviations, included: Bools) -> Trait:
     """
     found = deviations.leak_per_day
     effect, scatter = _against_pack(found.value, included)
-    seen = np.clip(2 * deviations.leaked_soc / _LEAST_LEAKED_SOC - 1, 0, 1)
-    return Trait(
-        effect, found.sigma, found.noise, scatter, _sigmas(effect, found.noise, scatter) * (seen == 1), seen
-    )
+    seen = deviations.leaked_soc >= _LEAST_LEAKED_SOC
+    return Trait(effect, found.sigma, found.noise, scatter, _sigmas(effect, found.noise, scatter), seen)
 
 
 def imbalance_trait(deviations: Deviations, soc: float, included: Bools) -> Trait:

@@ -21,7 +21,10 @@ def windows(time_s, voltage_v):
     live = np.zeros(voltage_v.shape[1], bool)
     for row in range(len(time_s)):
         if rows and time_s[row] - time_s[rows[0]] > 600:
-            watched_s, live = watched_s + max(time_s[row - 1] - time_s[rows[0]], 1), live | read[rows].any(axis=0)
+            watched_s, live = (
+                watched_s + max(time_s[row - 1] - time_s[rows[0]], 1),
+                live | read[rows].any(axis=0),
+            )
             yield rows
             rows = []
         if read[row].any():
@@ -71,7 +74,9 @@ class DenseDeviations:
             level_v = np.ma.masked_invalid(volts[rows] - load_v[rows, None]).mean(axis=0).filled(np.nan)
             self.window(
                 seconds=time_s[rows].mean() - middle_s,
-                counted=counted[since].sum() if unknown_s[since].sum() <= 0.1 * np.ptp(time_s[rows]) else None,
+                counted=counted[since].sum()
+                if unknown_s[since].sum() <= 0.1 * np.ptp(time_s[rows])
+                else None,
                 has_current=np.isfinite(readings.current_a[rows]).mean() > 0.5,
                 readings=np.isfinite(volts[rows]).sum() / np.isfinite(level_v).sum(),
                 string=(string["soc"][rows].mean(), string["soc_sigma"][end], string["hysteresis"][end]),
@@ -94,18 +99,31 @@ class DenseDeviations:
             return midway_v + hysteresis * np.interp(z, SOC_GRID, smooth(model.hysteresis_v, 3))
 
         by_soc = (SOC_GRID - soc) / np.hypot(soc_sigma, 0.055 if model.generic else 0.005)
-        by_v = (curve(SOC_GRID) - rested_v) / np.hypot(0.005 * self.scale + 0.3 * load_v, 0.7 * model.hysteresis_v[128])
+        by_v = (curve(SOC_GRID) - rested_v) / np.hypot(
+            0.005 * self.scale + 0.3 * load_v, 0.7 * model.hysteresis_v[128]
+        )
         weight = (1 + by_soc**2 / 5) ** -3 * (1 + by_v**2 / 15) ** -8
         weight /= weight.sum()
         gaps_v = curve(SOC_GRID + SHIFTS[:, None]) - curve(SOC_GRID)
         gap_v, least_v = gaps_v @ weight, 1e-4 * self.scale * np.arange(9)
         gap_v[8:] = np.maximum.accumulate(gap_v[8:] - least_v) + least_v
         gap_v[8::-1] = np.minimum.accumulate(gap_v[8::-1] + least_v) - least_v
-        s, square = (gap_v[9] - gap_v[7]) / (2 * REFERENCE), (gaps_v[[7, 9]] ** 2 @ weight).mean() / REFERENCE**2
+        s, square = (
+            (gap_v[9] - gap_v[7]) / (2 * REFERENCE),
+            (gaps_v[[7, 9]] ** 2 @ weight).mean() / REFERENCE**2,
+        )
         usual_v = max(np.ptp(model.open_circuit_at(np.array([0.1, 0.9]))) / 0.8, 0.3 * self.scale)
-        return weight @ SOC_GRID, s, max(square - s**2, 0), np.clip(np.sqrt(square) / usual_v / 2 - 1, 0, 1), gap_v
+        return (
+            weight @ SOC_GRID,
+            s,
+            max(square - s**2, 0),
+            np.clip(np.sqrt(square) / usual_v / 2 - 1, 0, 1),
+            gap_v,
+        )
 
-    def window(self, seconds, counted, has_current, readings, string, loads_v, load_ripple_v, level_v, ripple_v):
+    def window(
+        self, seconds, counted, has_current, readings, string, loads_v, load_ripple_v, level_v, ripple_v
+    ):
         n, scale, days = self.noise, self.scale, seconds / 86_400
         typical_v, w = np.nanmedian(level_v), np.nanmedian(ripple_v) if np.isfinite(ripple_v).any() else 0.0
         d = level_v - typical_v
@@ -123,12 +141,21 @@ class DenseDeviations:
         F[SOC, SWING], F[SOC, LEAK], F[LAG, LAG] = z - last_z, -days, np.exp(-seconds / n.lag_s)
         renewed = travel / n.curve_span + days / n.curve_days + abs(np.log(s / last_s))
         F[CURVE, CURVE] = np.exp(-renewed - k * min(seconds, 600) / n.knee_s)
-        relative = (slope_variance + n.slope**2 * (s**2 + (n.slope_floor_v * scale) ** 2)) / s**2 + (n.knee * k) ** 2
+        relative = (slope_variance + n.slope**2 * (s**2 + (n.slope_floor_v * scale) ** 2)) / s**2 + (
+            n.knee * k
+        ) ** 2
         curve_variance = REFERENCE**2 * relative + (0.05 * self.model.hysteresis_v[128] / s) ** 2
         left = np.array([self.curve_variance, self.lag_variance]) * np.diag(F)[CURVE:] ** 2
         wanted = curve_variance, (n.lag * self.recent_load_v) ** 2 + (1e-4 * scale) ** 2
         self.curve_variance, self.lag_variance = np.maximum(left, wanted)
-        drift = [n.soc_drift, n.swing_drift, n.leak_drift, n.resistance_drift, n.resistance_drift, n.offset_drift_v * scale]
+        drift = [
+            n.soc_drift,
+            n.swing_drift,
+            n.leak_drift,
+            n.resistance_drift,
+            n.resistance_drift,
+            n.offset_drift_v * scale,
+        ]
         wear = [n.soc_wear, n.swing_wear, 0, n.resistance_wear, np.sqrt(3) * n.resistance_wear, 0]
         Q = np.diag(np.r_[np.square(drift) * days + np.square(wear) * travel, np.maximum(wanted - left, 0)])
         self.x, self.P = F @ self.x, F @ self.P @ F.T + Q
@@ -151,10 +178,15 @@ class DenseDeviations:
         with np.errstate(all="ignore"):
             mended = (not shows_resistance) & (np.abs(own_v) > 2 * jump_v) & (misfit * s / own_v < -0.5)
             share_left = np.where(mended, np.maximum(1 + misfit * s / own_v, 0), 1)
-        plain = mended | (np.abs(misfit * s) > jump_v + np.where(is_new, 0.5, 2) * load_v + w + 2 * np.abs(own_v))
+        plain = mended | (
+            np.abs(misfit * s) > jump_v + np.where(is_new, 0.5, 2) * load_v + w + 2 * np.abs(own_v)
+        )
         plain &= np.abs(misfit) > 4 * np.sqrt(curve_variance) * np.maximum(np.abs(x[SOC]) / REFERENCE, 1)
+        plain &= k < 0.5
         self.elsewhere = np.where(np.isnan(d), self.elsewhere, plain * (self.elsewhere + 1))
         jumps = plain & (is_new | (self.elsewhere >= 5))
+        if (jumps & ~is_new & ~mended).any():
+            self.P[SWING, SWING] = max(self.P[SWING, SWING], n.swing**2 / 4)
         x[R0 : POLARISATION + 1, jumps] *= share_left[jumps]
         x[SOC, jumps], x[CURVE, jumps], self.elsewhere[jumps] = soc_gap(d - share_left * own_v)[jumps], 0, 0
 

@@ -14,7 +14,16 @@ from packwatch.simulator.pack import Fault, SimulatedPack
 from tests.estimators.shared_gain.dense_deviations import DenseDeviations
 from tests.health.slow_faults import HOUR_S, NO_ROWS
 
-PUBLISHED = ("soc", "soc_sigma", "soc_step", "current_a", "r0_ohm", "polarisation_v", "hysteresis", "capacity_ah")
+PUBLISHED = (
+    "soc",
+    "soc_sigma",
+    "soc_step",
+    "current_a",
+    "r0_ohm",
+    "polarisation_v",
+    "hysteresis",
+    "capacity_ah",
+)
 FAULTS = [
     Fault(2, "high_resistance", 1.0),
     Fault(4, "low_capacity", 0.15),
@@ -42,12 +51,16 @@ def test_the_kernels_agree_with_the_dense_filter(chemistry, model, duty, bms, lo
         for name, values in string.items():
             values.append(float(estimator._string.now[name]))
 
-    dense = DenseDeviations(model, 9).run(readings, {name: np.array(values) for name, values in string.items()})
+    dense = DenseDeviations(model, 9).run(
+        readings, {name: np.array(values) for name, values in string.items()}
+    )
     saved = estimator.save()
     names = saved["deviations/states"]
     np.testing.assert_allclose([saved[f"cells/{name}"] for name in names], dense.x, rtol=1e-5, atol=1e-8)
     np.testing.assert_allclose(saved["deviations/covariance"], dense.P, rtol=1e-5, atol=1e-14)
-    np.testing.assert_allclose([saved[f"cells/{name}_own_variance"] for name in names[:4]], dense.V, rtol=1e-4, atol=1e-14)
+    np.testing.assert_allclose(
+        [saved[f"cells/{name}_own_variance"] for name in names[:4]], dense.V, rtol=1e-4, atol=1e-14
+    )
 
 
 @given(st.lists(st.sampled_from([np.nan, -1.0, 0.0, 2.0]) | st.floats(-9, 9), max_size=40), st.floats(0, 1))

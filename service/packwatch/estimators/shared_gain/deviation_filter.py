@@ -41,6 +41,7 @@ EPISODE_S = (6 * 3600.0, 6 * 3600.0, 6 * 3600.0, 900.0)
 """For each trait, the time within which windows may share an error, and so count as one witness."""
 BLED_LEAK_SIGMA = 0.02
 """The leak, as SOC a day, that a balancer's work on a cell could pass for."""
+FORMER_DAYS = 90.0
 STRAY_S = 600.0
 STRAY_DAYS = 3.0
 STRETCH_SOC = 0.1
@@ -60,6 +61,8 @@ class Cells(NamedTuple):
     """(TRAITS, cells) The sum of those pulls in the present episode."""
     corrected: Floats
     """How much SOC the correction for its resistance was worth, in the windows that its SOC rests on."""
+    former_soc: Floats
+    """Its gap of SOC, as a mean over the last months."""
     stray_v: Floats
     """How far it has lately been from all that explains it."""
     worst_stray_v: Floats
@@ -134,6 +137,9 @@ def take_window(shared: Record, place: Record, summary: Record, cells: Cells) ->
     _follow_jumps(shared, place, summary, cells)
     _correct_by_level(shared, place, summary, travel, cells)
     _recentre(cells)
+    share = min(summary.seconds / DAY_S / min(max(shared.days, 1e-9), FORMER_DAYS), 1.0)
+    for cell in range(len(cells.former_soc)):
+        cells.former_soc[cell] += share * (cells.x[SOC, cell] - cells.former_soc[cell])
     shared.soc, shared.slope_v = place.soc, place.slope_v
 
 
@@ -259,12 +265,16 @@ def _follow_jumps(shared: Record, place: Record, summary: Record, cells: Cells) 
         misfit_v, is_new = misfit * place.slope_v, starting or math.isinf(cells.silent_s[cell])
         plain_v = jump_v + (0.5 if is_new else 2.0) * summary.load_v + summary.ripple_v
         mended = not summary.shows_resistance and abs(load_v) > 2 * jump_v and misfit_v / load_v < -0.5
-        is_plain = mended or abs(misfit_v) > plain_v + 2 * abs(load_v)
+        is_plain = (mended or abs(misfit_v) > plain_v + 2 * abs(load_v)) and place.knee < 0.5
         if not (is_plain and abs(misfit) > 4 * error * max(abs(x[SOC, cell]) / REFERENCE_SOC, 1.0)):
             cells.elsewhere[cell] = 0
         elif not is_new and cells.elsewhere[cell] + 1 < JUMP_WINDOWS:
             cells.elsewhere[cell] += 1
         else:
+            if not (is_new or mended):  # It may have lost capacity, which takes a high gain to learn.
+                shared.covariance[SWING, SWING] = max(
+                    shared.covariance[SWING, SWING], shared.noise.swing**2 / 4
+                )
             left = max(1 + misfit_v / load_v, 0.0) if mended else 1.0
             x[R0, cell], x[POLARISATION, cell] = left * x[R0, cell], left * x[POLARISATION, cell]
             x[SOC, cell], x[CURVE_ERROR, cell] = soc_gap(place, level_v - left * load_v), 0.0

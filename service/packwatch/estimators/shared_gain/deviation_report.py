@@ -16,6 +16,7 @@ _NEAREST_SOC = 0.007
 _USUAL_SIGMAS = 1.5
 """How far the string usually goes to either side of its mean SOC."""
 _LEAST_SPAN = 0.1
+_OVERSHOOT = 0.25
 _LOAD_ERROR = 0.5
 """The share of a correction for resistance that may be wrong: a joint can change from one day to the next."""
 
@@ -42,9 +43,11 @@ def report(shared: Record, cells: Cells) -> Deviations:
     nearest = np.maximum(np.abs(usual) - np.abs(x[SWING]) * reach, 0)
     # A slope that is wrong is so in every cycle, and bends such a gap however many cycles are seen.
     bent = nearest * shared.slope_error / max(2 * reach, _LEAST_SPAN)
-    # If it does not leak, it is where it was when the evidence began: three times its mean age ago.
+    # If it does not leak, it is where it was: months ago, or three times the evidence's mean age ago.
     lost = x[LEAK] * min(shared.days, max(-3 * p[SOC, LEAK] / p[LEAK, LEAK], 0.0))
-    earlier = np.maximum(np.abs(usual + lost), np.abs(x[SOC] + lost))
+    earlier = np.minimum(np.maximum(np.abs(usual + lost), np.abs(x[SOC] + lost)), np.abs(cells.former_soc))
+    # A cell that began over the rest may have been bled down to them, and a little beyond.
+    leaked = np.minimum(lost, -usual) - _OVERSHOOT * np.maximum(usual + lost, 0)
 
     scaling = shared.noise.slope / 2
     return Deviations(
@@ -54,7 +57,7 @@ def report(shared: Record, cells: Cells) -> Deviations:
             SWING, 1.0, np.maximum(at_distance(SWING, shared.noise.swing, nearest), bent**2), scaling
         ),
         leak_per_day=deviation(LEAK, scale, at_distance(LEAK, shared.noise.leak_per_day, earlier), scaling),
-        leaked_soc=scale * np.minimum(lost, -usual),
+        leaked_soc=scale * leaked,
         stray_v=np.where(np.isinf(cells.silent_s), np.nan, cells.worst_stray_v),
         slope_error=min(float(shared.slope_error), 1.0),
     )

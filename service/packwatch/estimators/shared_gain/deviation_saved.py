@@ -19,7 +19,12 @@ _STATES = {
     "curve_error_soc": at.CURVE_ERROR,
     "lag_error_v": at.LAG_ERROR,
 }
-_CELLS = {"idle_v": "idle_v", "load_correction_soc": "corrected", "stray_v": "worst_stray_v"}
+_CELLS = {
+    "idle_v": "idle_v",
+    "former_soc_deviation": "former_soc",
+    "load_correction_soc": "corrected",
+    "stray_v": "worst_stray_v",
+}
 _SHARED = {
     "watched_days": "days",
     "place_soc": "soc",

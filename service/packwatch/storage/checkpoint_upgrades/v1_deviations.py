@@ -35,7 +35,7 @@ def _cells(old: Saved) -> Saved:
     each |= {
         f"{name}_own_variance": np.maximum(variance[k] - shared[k], 0) for k, name in enumerate(_STATES[:4])
     }
-    each["idle_v"] = old["cells_rest_v"]
+    each |= {"idle_v": old["cells_rest_v"], "former_soc_deviation": each["soc_deviation"]}
     each |= dict.fromkeys(("curve_error_soc", "lag_error_v", "load_correction_soc", "stray_v"), np.zeros(1))
     window, soc = {name: old[f"window_{name}"][0] for name in _WINDOW}, old["string_soc"][0]
     common = {
