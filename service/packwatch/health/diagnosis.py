@@ -71,9 +71,8 @@ class Diagnosis:
             rule, named = self._rules[kind], self._groups[kind] != grouping.NONE
             in_question = rule.enabled & ~self._explained(kind)
             if kind == "imbalance":  # Under load, a resistance that is still to be confirmed looks like it.
-                in_question &= named | ~(
-                    found["high_resistance"].effect >= self._rules["high_resistance"].warning
-                )
+                resistive = found["high_resistance"].effect >= self._rules["high_resistance"].warning
+                in_question &= ~resistive | (named & (time_s - self._named_s[kind] > rule.hold_s))
             sure = in_question & (trait.least >= rule.warning) & (trait.sigmas >= rule.sigmas)
             self._suspect |= in_question & (trait.least >= rule.warning - rule.hysteresis)
             if sure.any() or named.any():

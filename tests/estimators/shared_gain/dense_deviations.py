@@ -170,18 +170,18 @@ class DenseDeviations:
 
         # Jumps.
         def soc_gap(volts):
-            return np.interp(volts, gap_v, SHIFTS)
+            along_v = np.clip(volts, -0.03 * k * scale, 0.03 * k * scale)
+            return np.interp(volts - along_v, gap_v, SHIFTS) + along_v / s
 
         x, jump_v, is_new = self.x, 0.01 * scale, ~self.seen | (self.age_s < 180)
         own_v = loads_v @ x[[R0, POLARISATION]]
         misfit = soc_gap(d - own_v) - x[SOC]
         with np.errstate(all="ignore"):
-            mended = (not shows_resistance) & (np.abs(own_v) > 2 * jump_v) & (misfit * s / own_v < -0.5)
+            mended = (not shows_resistance) & (np.abs(own_v) > 2 * jump_v) & (misfit * s / own_v < -0.3)
             share_left = np.where(mended, np.maximum(1 + misfit * s / own_v, 0), 1)
-        plain = mended | (
-            np.abs(misfit * s) > jump_v + np.where(is_new, 0.5, 2) * load_v + w + 2 * np.abs(own_v)
-        )
-        plain &= np.abs(misfit) > 4 * np.sqrt(curve_variance) * np.maximum(np.abs(x[SOC]) / REFERENCE, 1)
+        sigmas = np.abs(misfit) / (np.sqrt(curve_variance) * np.maximum(np.abs(x[SOC]) / REFERENCE, 1))
+        plain_v = jump_v + np.where(is_new, 0.5, 2) * load_v + w + 2 * np.abs(own_v)
+        plain = np.where(mended, sigmas > 2, (sigmas > 4) & (np.abs(misfit * s) > plain_v))
         plain &= k < 0.5
         self.elsewhere = np.where(np.isnan(d), self.elsewhere, plain * (self.elsewhere + 1))
         jumps = plain & (is_new | (self.elsewhere >= 5))

@@ -264,9 +264,10 @@ def _follow_jumps(shared: Record, place: Record, summary: Record, cells: Cells) 
         misfit = soc_gap(place, level_v - load_v) - x[SOC, cell]
         misfit_v, is_new = misfit * place.slope_v, starting or math.isinf(cells.silent_s[cell])
         plain_v = jump_v + (0.5 if is_new else 2.0) * summary.load_v + summary.ripple_v
-        mended = not summary.shows_resistance and abs(load_v) > 2 * jump_v and misfit_v / load_v < -0.5
-        is_plain = (mended or abs(misfit_v) > plain_v + 2 * abs(load_v)) and place.knee < 0.5
-        if not (is_plain and abs(misfit) > 4 * error * max(abs(x[SOC, cell]) / REFERENCE_SOC, 1.0)):
+        sigmas = abs(misfit) / (error * max(abs(x[SOC, cell]) / REFERENCE_SOC, 1.0))
+        mended = not summary.shows_resistance and abs(load_v) > 2 * jump_v and misfit_v / load_v < -0.3
+        is_plain = sigmas > 2 if mended else sigmas > 4 and abs(misfit_v) > plain_v + 2 * abs(load_v)
+        if not is_plain or place.knee >= 0.5:
             cells.elsewhere[cell] = 0
         elif not is_new and cells.elsewhere[cell] + 1 < JUMP_WINDOWS:
             cells.elsewhere[cell] += 1

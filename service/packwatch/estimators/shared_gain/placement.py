@@ -18,6 +18,9 @@ from packwatch.common.jit import inline, summing_helper
 _REACH = 128
 SHIFTS = np.array([-_REACH, -76, -52, -38, -26, -18, -10, -5, 0, 5, 10, 18, 26, 38, 52, 76, _REACH])
 """The gaps of SOC for which the voltage gap is tabulated, in steps of the model's grid."""
+_FOOT_V = 0.03
+"""How far the foot of a knee may be from the model's. A cell within this of the string may well be on the
+knee too, and is not to be placed far out on the plateau."""
 _LEVEL = len(SHIFTS) // 2
 _NEAR = int(SHIFTS[_LEVEL + 1])
 _STEP = 1 / (GRID - 1)
@@ -110,10 +113,13 @@ def locate(place: Record, summary: Record) -> None:
 @inline
 def soc_gap(place: Record, gap_v: float) -> float:
     """How far from the string a cell is that rests this far over it. Each cell thus has its own slope."""
+    along_v = min(max(gap_v, -place.knee * _FOOT_V * place.scale), place.knee * _FOOT_V * place.scale)
+    gap_v -= along_v
     side = 1 if gap_v > 0 else -1
     near = _LEVEL
     while 0 < near + side < 2 * _LEVEL and side * place.gap_v[near + side] < side * gap_v:
         near += side
     share = min((gap_v - place.gap_v[near]) / (place.gap_v[near + side] - place.gap_v[near]), 1.0)
     gap: float = (SHIFTS[near] + share * (SHIFTS[near + side] - SHIFTS[near])) * _STEP
-    return gap
+    along: float = along_v / place.slope_v
+    return gap + along
