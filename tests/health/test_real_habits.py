@@ -229,7 +229,7 @@ def test_a_mended_joint_clears_under_a_steady_charge_and_leaves_the_soc_alone():
 
     pack = SimulatedPack(12, duty=duty, step_s=5)
     joint_ohm = 4 * pack.model.resistance_at(0.5)[0]
-    watched = Watched(pack, 1.25, shifted(3, lambda readings: joint_ohm * readings.current_a)).run(2)
+    watched = Watched(pack, 1.1, shifted(3, lambda readings: joint_ohm * readings.current_a)).run(2)
     assert watched.named == [("high_resistance", [3])]
     assert not watched.monitor.alerts.open()
     assert watched.state["cells"][2]["soc"] == pytest.approx(watched.state["soc_mean"], abs=0.02)
