@@ -139,10 +139,10 @@ def false_alerts(packs):
     print(f"The same for the voltage rule: {theirs / days:.3f} ({theirs} in all)\n")
 
 
-def planted(pack, seed=0):
+def planted(pack, seed=0, levels=range(4)):
     """The hours at which each fault is named by its cause and accused by the rule, and the wrong verdicts."""
     host, ours, theirs, wrong = Host(pack.readings, pack.settings.load_model()), {}, {}, []
-    for level in range(len(SIZES["imbalance"])):
+    for level in levels:
         faults = pack.faults(level, seed)
         readings = host.plant(faults)
         found, by_rule = named(pack.settings, readings), voltage_rule(readings)

@@ -1,4 +1,5 @@
-"""The diagnosis behind a BMS as untidy as a real one, through the whole monitor, over seeded cells and sizes."""
+"""The diagnosis behind a BMS as untidy as a real one, through the whole monitor, over seeded cells and
+sizes."""
 
 from dataclasses import replace
 

@@ -89,7 +89,8 @@ class DenseDeviations:
         return self
 
     def place(self, soc, soc_sigma, hysteresis, rested_v, load_v):
-        """The string's place z, the slope s and its variance, the knee k, and the voltage gap of each shift."""
+        """The string's place z, the slope s and its variance, the knee k, and the voltage gap of each
+        shift."""
         model = self.model
         ocv_v = smooth(model.ocv_v, 1 if model.generic else 0)
         beyond_v = ocv_v[0] - 128 * (ocv_v[1] - ocv_v[0]), ocv_v[-1] + 128 * (ocv_v[-1] - ocv_v[-2])
@@ -176,12 +177,14 @@ class DenseDeviations:
         x, jump_v, is_new = self.x, 0.01 * scale, ~self.seen | (self.age_s < 180)
         own_v = loads_v @ x[[R0, POLARISATION]]
         misfit = soc_gap(d - own_v) - x[SOC]
+        misfit_v = d - own_v - np.interp(x[SOC], SHIFTS, gap_v)
         with np.errstate(all="ignore"):
-            mended = (not shows_resistance) & (np.abs(own_v) > 2 * jump_v) & (misfit * s / own_v < -0.3)
-            share_left = np.where(mended, np.maximum(1 + misfit * s / own_v, 0), 1)
-        sigmas = np.abs(misfit) / (np.sqrt(curve_variance) * np.maximum(np.abs(x[SOC]) / REFERENCE, 1))
-        plain_v = jump_v + np.where(is_new, 0.5, 2) * load_v + w + 2 * np.abs(own_v)
-        plain = np.where(mended, sigmas > 2, (sigmas > 4) & (np.abs(misfit * s) > plain_v))
+            mended = (not shows_resistance) & (np.abs(own_v) > 2 * jump_v) & (misfit_v / own_v < -0.3)
+            share_left = np.where(mended, np.maximum(1 + misfit_v / own_v, 0), 1)
+        distance = np.minimum(np.abs(x[SOC]), np.abs(x[SOC] + misfit))
+        sigmas = np.abs(misfit) / (np.sqrt(curve_variance) * np.maximum(distance / REFERENCE, 1))
+        plain_v = jump_v + np.where(is_new, 5, 2) * load_v + w + 2 * np.abs(own_v)
+        plain = np.where(mended, sigmas > 2, (sigmas > 4) & (np.abs(misfit_v) > plain_v))
         plain &= k < 0.5
         self.elsewhere = np.where(np.isnan(d), self.elsewhere, plain * (self.elsewhere + 1))
         jumps = plain & (is_new | (self.elsewhere >= 5))

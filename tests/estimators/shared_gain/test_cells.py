@@ -71,7 +71,7 @@ def test_what_no_load_has_revealed_stays_uncertain():
     found = after(Readings.of(np.arange(600) * 10.0, np.zeros(600), volts), pack.model).deviations()
     assert found.soc.sigma.min() > 0.01
     assert found.swing.sigma.min() > 0.04
-    assert found.resistance.sigma.min() > 0.25
+    assert found.resistance.sigma.min() > 0.5
 
 
 def test_batches_and_kept_rows_change_nothing():

@@ -24,7 +24,7 @@ from packwatch.common.arrays import Floats, Record
 from packwatch.common.jit import helper, inline
 from packwatch.estimators.shared_gain.deviation_noise import REFERENCE_SOC, DeviationNoise
 from packwatch.estimators.shared_gain.order import quantile
-from packwatch.estimators.shared_gain.placement import locate, soc_gap
+from packwatch.estimators.shared_gain.placement import locate, soc_gap, voltage_gap
 from packwatch.estimators.shared_gain.window import LONGEST_WINDOW_S, WINDOW_S
 
 SOC, SWING, LEAK, R0, POLARISATION, OFFSET, CURVE_ERROR, LAG_ERROR = range(8)
@@ -262,9 +262,11 @@ def _follow_jumps(shared: Record, place: Record, summary: Record, cells: Cells) 
         if math.isnan(level_v):
             continue
         misfit = soc_gap(place, level_v - load_v) - x[SOC, cell]
-        misfit_v, is_new = misfit * place.slope_v, starting or math.isinf(cells.silent_s[cell])
-        plain_v = jump_v + (0.5 if is_new else 2.0) * summary.load_v + summary.ripple_v
-        sigmas = abs(misfit) / (error * max(abs(x[SOC, cell]) / REFERENCE_SOC, 1.0))
+        misfit_v = level_v - load_v - voltage_gap(place, x[SOC, cell])
+        is_new = starting or math.isinf(cells.silent_s[cell])
+        plain_v = jump_v + (5.0 if is_new else 2.0) * summary.load_v + summary.ripple_v
+        distance = min(abs(x[SOC, cell]), abs(x[SOC, cell] + misfit))
+        sigmas = abs(misfit) / (error * max(distance / REFERENCE_SOC, 1.0))
         mended = not summary.shows_resistance and abs(load_v) > 2 * jump_v and misfit_v / load_v < -0.3
         is_plain = sigmas > 2 if mended else sigmas > 4 and abs(misfit_v) > plain_v + 2 * abs(load_v)
         if not is_plain or place.knee >= 0.5:

@@ -19,8 +19,8 @@ class DeviationNoise:
     """How cells differ before any is read."""
     swing: float = 0.06
     leak_per_day: float = 0.02
-    resistance: float = 0.3
-    polarisation: float = 0.2
+    resistance: float = 0.6
+    polarisation: float = 0.4
     offset_v: float = 1e-3
 
     soc_drift: float = 2e-4

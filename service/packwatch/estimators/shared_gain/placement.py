@@ -31,7 +31,8 @@ PLACE = np.dtype(
         ("half_gap_v", np.float64, GRID + 2 * _REACH),
         ("curve_v", np.float64, GRID + 2 * _REACH),  # on the present branch of the hysteresis
         ("weight", np.float64, GRID),
-        ("gap_v", np.float64, len(SHIFTS)),  # of a cell that is `SHIFTS` from the string
+        ("gap_soc", np.float64, len(SHIFTS)),
+        ("gap_v", np.float64, len(SHIFTS)),  # of a cell that is so far from the string
         ("soc", np.float64),
         ("slope_v", np.float64),
         ("slope_variance", np.float64),  # over the places that the string may be at
@@ -55,6 +56,7 @@ def new_place(model: CellModel, scale: float) -> Record:
         ocv_v[0] - beyond[::-1] * (ocv_v[1] - ocv_v[0]), ocv_v, ocv_v[-1] + beyond * (ocv_v[-1] - ocv_v[-2])
     ]
     place["half_gap_v"] = np.pad(_smooth(model.hysteresis_v, 3), _REACH, mode="edge")
+    place["gap_soc"] = SHIFTS * _STEP
     place["hysteresis_v"], place["scale"] = model.hysteresis_v[GRID // 2], scale
     place["usual_slope_v"] = max(
         float(np.ptp(model.open_circuit_at(np.array([0.1, 0.9])))) / 0.8, 0.3 * scale
@@ -113,13 +115,24 @@ def locate(place: Record, summary: Record) -> None:
 @inline
 def soc_gap(place: Record, gap_v: float) -> float:
     """How far from the string a cell is that rests this far over it. Each cell thus has its own slope."""
-    along_v = min(max(gap_v, -place.knee * _FOOT_V * place.scale), place.knee * _FOOT_V * place.scale)
-    gap_v -= along_v
-    side = 1 if gap_v > 0 else -1
-    near = _LEVEL
-    while 0 < near + side < 2 * _LEVEL and side * place.gap_v[near + side] < side * gap_v:
+    foot_v = place.knee * _FOOT_V * place.scale
+    along_v = min(max(gap_v, -foot_v), foot_v)
+    gap: float = _interpolate(gap_v - along_v, place.gap_v, place.gap_soc) + along_v / place.slope_v
+    return gap
+
+
+@inline
+def voltage_gap(place: Record, gap: float) -> float:
+    """The inverse of `soc_gap`, away from a knee."""
+    return _interpolate(gap, place.gap_soc, place.gap_v)
+
+
+@inline
+def _interpolate(value: float, known: Floats, wanted: Floats) -> float:
+    """As `np.interp`, searching outwards from the string, near which most cells are."""
+    side, near = 1 if value > 0 else -1, _LEVEL
+    while 0 < near + side < 2 * _LEVEL and side * known[near + side] < side * value:
         near += side
-    share = min((gap_v - place.gap_v[near]) / (place.gap_v[near + side] - place.gap_v[near]), 1.0)
-    gap: float = (SHIFTS[near] + share * (SHIFTS[near + side] - SHIFTS[near])) * _STEP
-    along: float = along_v / place.slope_v
-    return gap + along
+    share = min((value - known[near]) / (known[near + side] - known[near]), 1.0)
+    found: float = wanted[near] + share * (wanted[near + side] - wanted[near])
+    return found
