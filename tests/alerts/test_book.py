@@ -36,12 +36,22 @@ def test_a_fading_finding_raises_nothing_but_keeps_an_alert_open(book):
     assert (len(quiet.open()), len(book.open())) == (0, 1)
 
 
-def test_it_clears_only_after_an_unbroken_quiet_time(book):
-    for time_s, findings in ((60, []), (150, found()), (160, []), (259, [])):
+def test_it_clears_only_after_an_unbroken_quiet_time_which_a_return_doubles(book):
+    for time_s, findings in ((60, []), (150, found()), (160, []), (359, [])):
         book.report("test", time_s, findings)
     assert len(book.open()) == 1
-    book.advance(300)
-    assert (book.open(), book.cleared[0]["cleared_at"]) == ([], iso(260))
+    book.advance(400)
+    assert (book.open(), book.cleared[0]["cleared_at"]) == ([], iso(360))
+
+
+def test_a_fault_that_keeps_coming_back_becomes_one_alert_and_clears_within_an_hour(book):
+    for time_s in range(60, 86_400, 300):
+        book.report("test", time_s, [])
+        book.report("test", time_s + 280, found())
+    book.report("test", 86_500, [])
+    assert (len(book.cleared), len(book.open())) == (1, 1)
+    book.advance(86_500 + 3600)
+    assert book.open() == []
 
 
 def test_escalation_keeps_the_id_and_asks_for_a_new_acknowledgement(book):

@@ -99,7 +99,7 @@ def test_a_bms_that_repeats_each_value_for_a_few_seconds_is_fine():
 
 @pytest.mark.parametrize("start", [0, 300])
 def test_opposite_neighbours_name_the_sense_wire(start):
-    current = swinging(1500, 25)
+    current = swinging(2000, 25)
     volts = voltages(current)
     volts[start:1200, 6:8] += [0.9, -0.9]
     seen = watch(current, volts)
@@ -137,7 +137,7 @@ def test_a_lone_cell_held_at_its_top_voltage_and_then_emptied_hard_has_no_fault(
 
 def test_a_reversed_current_is_a_setup_alert_and_blames_no_cell():
     current = swinging(1500)
-    seen = watch(-current, voltages(current))
+    seen = watch(-current, voltages(current), estimator="coulomb")
     assert seen.named == [("setup", [])]
     assert "current_positive" in seen.alerts[0]["message"]
 

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from packwatch.pipeline.snapshot import Intake, snapshot
 from tests.strings import MODEL, START_S, monitor_for, readings_of, voltages, watch
@@ -29,13 +30,35 @@ def test_a_lossy_scan_is_not_stale():
     assert watch(REST, volts).named == []
 
 
-def test_a_silent_bus_is_one_alert_about_the_pack_and_shows_nothing_as_fresh():
+@pytest.mark.parametrize(("amps", "severity"), [(-0.5, "info"), (-10, "warning"), (np.nan, "warning")])
+def test_a_silent_bus_warns_unless_it_was_at_rest_and_shows_nothing_as_fresh(amps, severity):
     monitor = monitor_for(12)
-    monitor.feed(readings_of(REST, voltages(REST)))
+    monitor.feed(readings_of(REST + amps, voltages(REST)))
     monitor.wait_until(START_S + 1600)
     state = snapshot(monitor, Intake(None), START_S + 1600)
-    assert [(alert["kind"], alert["cells"]) for alert in state["alerts"]] == [("stale", [])]
+    (alert,) = (alert for alert in state["alerts"] if alert["kind"] != "setup")
+    assert (alert["kind"], alert["cells"], alert["severity"]) == ("stale", [], severity)
+    assert ("Check" in alert["message"]) == (severity == "warning")
     assert (state["stale"], state["age_s"], state["current_a"], state["voltage_v"]) == (True, 101, None, None)
+
+
+@pytest.mark.parametrize("live", [True, False])
+def test_a_rolling_scan_that_sleeps_and_wakes_blames_no_module(live):
+    monitor, volts = monitor_for(12), voltages(REST[:300])
+    volts[np.arange(300)[:, None] % 4 != np.arange(12) // 3] = np.nan
+    for start_s in (0, 1000, 2000):
+        monitor.feed(readings_of(REST[:300], volts, start_s=start_s))
+        for second in range(300, 1000 * live):
+            monitor.wait_until(START_S + start_s + second)
+    assert {alert["severity"] for _, alert in monitor.alerts.take_changes()} == ({"info"} if live else set())
+
+
+def test_one_cell_that_falls_silent_between_others_is_the_cell_or_its_wire():
+    volts = voltages(REST)
+    volts[1400:, 5] = np.nan
+    (alert,) = watch(REST, volts).alerts
+    assert (alert["cells"], alert["severity"]) == ([6], "critical")
+    assert "the cell or its wire" in alert["message"]
 
 
 def test_the_hold_starts_again_for_each_dip():

@@ -13,6 +13,11 @@ from packwatch.records.state import Alert, Kind, iso
 
 SEVERITY_RANK = {"info": 0, "warning": 1, "critical": 2}
 _REMEMBERED = 200
+_RECURS_WITHIN_S = 3600.0
+"""An alert that is raised again this soon then stays open until its fault has been away this long.
+
+A fault that returns before its alert has cleared doubles the quiet time, up to the same.
+"""
 
 _Key = tuple[str, Kind, str]
 """The detector, and the kind and subject of its finding."""
@@ -27,6 +32,8 @@ class _Held:
 @dataclass(slots=True)
 class _Open:
     alert: Alert
+    quiet_s: float
+    """For how long the fault must stay away."""
     clear_s: float = inf
 
 
@@ -41,6 +48,7 @@ class AlertBook:
         self._pack, self._rules, self._wall = pack, rules, wall
         self._held: dict[_Key, _Held] = {}
         self._open: dict[_Key, _Open] = {}
+        self._cleared_s: dict[_Key, float] = {}
         self._changes: list[tuple[float, Alert]] = []
         self.cleared: deque[Alert] = deque(maxlen=_REMEMBERED)
 
@@ -76,6 +84,7 @@ class AlertBook:
         for key, entry in list(self._open.items()):
             if entry.clear_s <= time_s and detector in (None, key[0]):
                 self._clear(key, entry.clear_s)
+                self._cleared_s[key] = entry.clear_s
 
     def acknowledge(self, alert_id: str, time_s: float, at: str | None = None) -> Alert | None:
         """Mark an open alert as seen. One that later gets worse needs acknowledging again."""
@@ -115,7 +124,9 @@ class AlertBook:
 
     def restore(self, saved: list[dict[str, Any]]) -> None:
         for entry in saved:
-            self._open[entry["detector"], entry["alert"]["kind"], entry["subject"]] = _Open(entry["alert"])
+            alert = entry["alert"]
+            key = entry["detector"], alert["kind"], entry["subject"]
+            self._open[key] = _Open(alert, self._rules[alert["kind"]].clear_s)
 
     def _raise(self, key: _Key, held: _Held) -> None:
         finding, raised_at = held.finding, iso(self._wall(held.raise_s))
@@ -132,11 +143,15 @@ class AlertBook:
             acknowledged_at=None,
             cleared_at=None,
         )
-        self._open[key] = _Open(alert)
+        self._open[key] = entry = _Open(alert, self._rules[finding.kind].clear_s)
+        if finding.severity != "info" and held.raise_s < self._cleared_s.pop(key, -inf) + _RECURS_WITHIN_S:
+            entry.quiet_s = max(entry.quiet_s, _RECURS_WITHIN_S)
         self._changes.append((held.raise_s, alert))
 
     def _refresh(self, entry: _Open, finding: Finding, time_s: float) -> None:
         """An open alert only gets worse: it keeps its highest severity, and the words that go with it."""
+        if entry.clear_s < inf and not finding.fading:
+            entry.quiet_s = max(entry.quiet_s, min(2 * entry.quiet_s, _RECURS_WITHIN_S))
         entry.clear_s = inf
         worse = SEVERITY_RANK[finding.severity] - SEVERITY_RANK[entry.alert["severity"]]
         if finding.fading or worse < 0:
@@ -148,11 +163,13 @@ class AlertBook:
         elif cells == entry.alert["cells"]:
             entry.alert = cast(Alert, entry.alert | news)
         elif entry.alert["cells"] and not (cells and set(cells) < set(entry.alert["cells"])):
-            self._change(entry, time_s, **news, cells=cells)
+            spreads = finding.severity == "critical"
+            seen_at = None if spreads else entry.alert["acknowledged_at"]
+            self._change(entry, time_s, **news, cells=cells, acknowledged_at=seen_at)
 
     def _start_quiet(self, entry: _Open, time_s: float) -> None:
         if entry.clear_s == inf:
-            entry.clear_s = time_s + self._rules[entry.alert["kind"]].clear_s
+            entry.clear_s = time_s + entry.quiet_s
 
     def _clear(self, key: _Key, time_s: float) -> None:
         entry = self._open.pop(key)

@@ -26,8 +26,10 @@ DEFAULTS: Rules = {
     "over_voltage": Rule(warning=0.0, critical=0.05, hysteresis=0.03, hold_s=2, clear_s=60),
     # Degrees Celsius.
     "over_temperature": Rule(warning=55, critical=65, hysteresis=3, hold_s=5, clear_s=60),
-    # Opposite jumps of two neighbours, in volts per 4 V of cell. The timing is also that of frozen readings.
-    "sensor_fault": Rule(warning=0.15, hysteresis=0.075, hold_s=3, clear_s=60),
+    # Degrees under freezing while lithium cells are charged. The hold outlasts regenerative braking.
+    "cold_charge": Rule(warning=0, critical=15, hysteresis=2, hold_s=120, clear_s=600),
+    # Opposite jumps of two neighbours, in volts per 4 V of cell. The timing is that of all bad sensors.
+    "sensor_fault": Rule(warning=0.15, hysteresis=0.075, hold_s=3, clear_s=600),
     # Seconds without a reading, at the least: a slow or lossy scan is given longer.
     "stale": Rule(warning=5, hold_s=0, clear_s=10),
     "setup": Rule(hold_s=30, clear_s=600),

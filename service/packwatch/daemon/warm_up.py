@@ -38,7 +38,7 @@ def warm_up(packs: Collection["LivePack"]) -> None:
                 pack.source.prepare()
             for settings, model in spares:
                 monitor, readings = Monitor(settings, model), _made_up(model, settings.cells)
-                monitor.watch.feed(readings.voltage_v, monitor.screen.feed(readings).trusted, _NO_ROWS)
+                monitor.watch.feed(readings.voltage_v, monitor.screen.feed(readings), _NO_ROWS)
     for settings, model in spares:
         Monitor(settings, model).feed(_made_up(model, settings.cells))
 

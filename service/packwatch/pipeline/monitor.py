@@ -38,7 +38,7 @@ _NO_CURRENT = Finding(
     (),
     "warning",
     "No valid pack current is being read. Voltages and limits are watched, but SOC is only a guess from the "
-    "voltage, and weak cells cannot be diagnosed. Map the current in [packs.signals], or check its sensor.",
+    "voltage, and less can be said of weak cells. Map the current in [packs.signals], or check its sensor.",
 )
 
 
@@ -87,12 +87,15 @@ class Monitor:
         for time_s, findings in screened.reports:
             self.alerts.report("screen", time_s, findings)
             self._set_up_wrong.append((time_s, any(finding.kind == "setup" for finding in findings)))
-        valid_v, trusted = screened.valid_v, screened.trusted
+        for time_s, findings in screened.probe_reports:
+            self.alerts.report("probes", time_s, findings)
+        trusted = screened.trusted
         if self.settings.exclude_cells or self.settings.extra_resistance_ohm:
-            valid_v = np.where(np.isnan(valid_v) & self.included, np.nan, readings.voltage_v)
+            valid_v = np.where(np.isnan(screened.valid_v) & self.included, np.nan, readings.voltage_v)
+            screened = replace(screened, valid_v=valid_v)
         for observe in self.observers:
-            observe(replace(trusted, voltage_v=valid_v))
-        kept_v, reports = self.watch.feed(valid_v, replace(trusted, voltage_v=screened.cell_v), keep)
+            observe(replace(trusted, voltage_v=screened.valid_v))
+        kept_v, reports = self.watch.feed(readings.voltage_v, screened, keep)
         for time_s, findings in reports:
             self.alerts.report("watch", time_s, findings)
         self._notice_current(readings)
@@ -168,7 +171,10 @@ class Monitor:
             ([not known[0] if self._has_current is None else self._has_current], known[:-1])
         )
         for row in np.flatnonzero(known != before):
-            self.alerts.report("current", float(readings.time_s[row]), [] if known[row] else [_NO_CURRENT])
+            # It was last missing in the row before, and a sleep since then must not count towards the hold.
+            last_s = readings.time_s[row - 1] if row else (self.last or readings).time_s[0]
+            time_s, findings = (last_s, []) if known[row] else (readings.time_s[row], [_NO_CURRENT])
+            self.alerts.report("current", float(time_s), findings)
         self._has_current = bool(known[-1])
 
     def _estimate(self, readings: Readings, keep: Ints) -> Estimates:

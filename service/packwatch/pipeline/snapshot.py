@@ -83,7 +83,9 @@ def snapshot(monitor: Monitor, intake: Intake, now_s: float | None = None) -> Pa
         "estimator": settings.estimator,
         "frames_received": intake.frames_received,
         "readings_rejected": intake.readings_rejected + monitor.screen.rejected,
-        "net_ah": None if intake.net_ah is None or np.isnan(intake.net_ah) else round(intake.net_ah, 6),
+        "net_ah": None
+        if intake.net_ah is None or np.isnan(intake.net_ah)
+        else round(intake.net_ah - monitor.screen.discarded_ah, 6),
         **{name: _figure(name, value) for name, value in figures.items()},
         "weakest": monitor.diagnosis.ranking(
             monitor.estimator, sample.cells["temperature_c"][0], monitor.exposure.loaded_s < np.inf

@@ -23,6 +23,7 @@ Kind = Literal[
     "under_voltage",
     "over_voltage",
     "over_temperature",
+    "cold_charge",
     "sensor_fault",
     "stale",
     "setup",

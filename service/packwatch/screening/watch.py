@@ -1,6 +1,6 @@
-"""The latest reading of each cell, and the alerts that need no model: limits, heat and silence."""
+"""The latest reading of each cell, and the alerts that need no model: limits, heat, cold and silence."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,38 +9,58 @@ from packwatch.common.arrays import Bools, Bytes, Floats, Ints
 from packwatch.common.jit import inline, lean_kernel
 from packwatch.common.wording import name_cells
 from packwatch.records.findings import Finding, Reports
-from packwatch.records.readings import Readings, sensor_of_cells
+from packwatch.records.readings import sensor_of_cells
 from packwatch.records.rules import Rule, Rules
 from packwatch.records.state import Kind, Severity
+from packwatch.screening.screen import Screened
+from packwatch.screening.wording import URGENT
 
 _MISSED_SCANS = 10.0
 """Of a scan that loses a fifth of its frames, this many in a row are lost about once in a billion."""
 _FIRST_PATIENCE_S = 25.0
 """Until a cell has been read twice, nothing is known of its rate."""
+_REST_C = 0.03
+"""A smaller current is no load and no charge: a parked car's own draw, or the sensor's offset."""
+_SMOOTHING_S = 30.0
+_RUINED = 0.6
+"""Of the lower limit. Under this a cell is not merely empty."""
 
 _CLEAR, _FADING, _WARNING, _CRITICAL = range(4)
-_UNDER, _OVER, _HOT = range(3)
-_LIMITS: tuple[Kind, ...] = ("under_voltage", "over_voltage", "over_temperature")
+_UNDER, _OVER, _HOT, _COLD = range(4)
+_LIMITS: tuple[Kind, ...] = ("under_voltage", "over_voltage", "over_temperature", "cold_charge")
+_BUS = np.dtype(
+    [
+        ("time_s", "f8"),
+        ("current_a", "f8"),  # The last that was known.
+        ("smooth_a", "f8"),
+        ("quiet_s", "f8"),  # When the last cell goes stale.
+        ("silent", "?"),  # Whether it has, with time passing that no gap in the rows hides.
+        ("at_rest", "?"),
+    ],
+    align=True,
+)
 
 
 class _Cells(NamedTuple):
     voltage_v: Floats
     """The last valid reading."""
-    trusted_v: Floats
-    """The last one that shows the cell itself."""
+    cell_v: Floats
+    """That, less what the sense leads add."""
     read_s: Floats
     interval_s: Floats
     """The usual time between two readings."""
     stale_s: Floats
     """When the reading goes stale."""
-    stale: Bools
+    due_s: Floats
+    """When the cell counts as missing. A rejected reading puts that off too, and so does waking."""
+    missing: Bools
     included: Bools
 
 
 class Watch:
     def __init__(self, model: CellModel, included: Bools, rules: Rules) -> None:
         count, scale = len(included), volts_scale(model)
-        unknown = (np.full(count, np.nan) for _ in range(5))
+        unknown = (np.full(count, np.nan) for _ in range(6))
         self.cells = _Cells(*unknown, np.zeros(count, np.bool_), included)  # type: ignore[call-arg]
         self.sensors_c = np.empty(0)
         self.patience_s = rules["stale"].warning
@@ -50,20 +70,25 @@ class Watch:
                 _levels(rules["under_voltage"], scale) - model.min_voltage_v,
                 _levels(rules["over_voltage"], scale) + model.max_voltage_v,
                 _levels(rules["over_temperature"], 1.0),
+                _levels(rules["cold_charge"], 1.0) + (np.inf if "lead" in model.chemistry else 0),
             ]
         )
-        self._levels = np.zeros(3, np.uint8)
-        self._beyond = np.zeros(3, np.int64)
+        self._levels = np.zeros(len(_LIMITS), np.uint8)
+        self._beyond = np.zeros(len(_LIMITS), np.int64)
+        self._rest_a = _REST_C * float(model.capacity_ah)
+        self._bus = np.array([(np.nan, np.nan, 0.0, np.nan, False, False)], _BUS)
 
-    def feed(self, valid_v: Floats, trusted: Readings, keep: Ints) -> tuple[Floats, Reports]:
+    def feed(self, read_v: Floats, screened: Screened, keep: Ints) -> tuple[Floats, Reports]:
         """The fresh voltages after the rows `keep`, and all findings at each time when they changed."""
+        trusted = screened.trusted
         kept_v = np.empty((len(keep), trusted.cells))
         reports: Reports = []
         start = 0
         while start < len(trusted):
             start, changed = _run(
-                trusted.time_s, valid_v, trusted.voltage_v, trusted.temperature_c, start, keep, kept_v,
-                self.cells, self.patience_s, self._thresholds, self._levels, self._beyond,
+                trusted.time_s, trusted.current_a, read_v, screened.valid_v, screened.cell_v,
+                trusted.temperature_c, start, keep, kept_v, self.cells, self._bus,
+                self.patience_s, self._rest_a, self._thresholds, self._levels, self._beyond,
             )  # fmt: skip
             self.sensors_c = trusted.temperature_c[start - 1].copy()
             if changed:
@@ -73,7 +98,8 @@ class Watch:
 
     def start(self, time_s: float) -> float:
         """Call once, before any row. Returns when a cell that is never read goes stale."""
-        self.cells.stale_s[:] = stale_s = time_s + max(_FIRST_PATIENCE_S, self.patience_s)
+        stale_s = time_s + max(_FIRST_PATIENCE_S, self.patience_s)
+        self.cells.stale_s[:] = self.cells.due_s[:] = self._bus["quiet_s"] = stale_s
         return stale_s
 
     def report_again(self) -> None:
@@ -81,11 +107,11 @@ class Watch:
         self._beyond[:] = -1
 
     def wait_until(self, time_s: float) -> list[Finding] | None:
-        """Let time pass with no readings. Returns all findings, if more cells went stale."""
-        stale = (self.cells.stale_s < time_s) & self.cells.included
-        if not (stale & ~self.cells.stale).any():
+        """Let time pass with no readings. Returns all findings, if the bus has now fallen silent."""
+        bus = self._bus[0]
+        if bus["silent"] or not bus["quiet_s"] < time_s:
             return None
-        self.cells.stale[:] |= stale
+        bus["silent"], bus["at_rest"] = True, abs(bus["current_a"]) < self._rest_a
         return self._findings(time_s)
 
     def temperatures_c(self, sensors_c: Floats) -> Floats:
@@ -99,14 +125,18 @@ class Watch:
         found = [self._voltage(side) for side in (_UNDER, _OVER) if self._levels[side]]
         if self._levels[_HOT]:
             found.append(self._heat())
-        if self.cells.stale.any():
+        if self._levels[_COLD]:
+            found.append(self._cold())
+        if self._bus["silent"][0]:
             found.append(self._silence(time_s))
+        elif self.cells.missing.any():
+            found.append(self._missing(time_s))
         if np.isnan(self.cells.read_s).all():  # Silence is no reason to clear an alert from before a restart.
             found = [Finding(kind, "pack", (), "warning", "", fading=True) for kind in _LIMITS] + found
         return found
 
     def _voltage(self, side: int) -> Finding:
-        volts = self.cells.trusted_v
+        volts = self.cells.cell_v
         badness = volts if side == _OVER else -volts
         worst, beyond = int(np.nanargmax(badness)), np.flatnonzero(badness > self._thresholds[side, 1])
         limit_v, median_v = abs(self._thresholds[side, 1]), float(np.nanmedian(volts))
@@ -116,6 +146,8 @@ class Watch:
             if side == _OVER
             else "Take off the load and recharge. If it is alone, check its capacity and its joints."
         )
+        if volts[worst] < _RUINED * limit_v:
+            remedy = "Do not charge it. Check for heat and swelling, and measure at the terminals."
         others = beyond[beyond != worst] + 1
         too = f", and so {'is' if others.size == 1 else 'are'} {name_cells(others)}" if others.size else ""
         message = (
@@ -138,6 +170,17 @@ class Watch:
         evidence = {"temperature_c": hot_c, "limit_c": limit_c, "median_c": median_c}
         return self._graded("over_temperature", _HOT, np.flatnonzero(near), message, evidence)
 
+    def _cold(self) -> Finding:
+        coldest, amps = int(np.nanargmin(self.sensors_c)), float(self._bus["smooth_a"][0])
+        cold_c, limit_c = float(self.sensors_c[coldest]), 0.0 - float(self._thresholds[_COLD, 1])
+        message = (
+            f"The pack is being charged while temperature sensor {coldest + 1} reads {cold_c:.1f} °C, under "
+            f"the limit of {limit_c:.0f} °C. That plates lithium, which costs capacity and can lead to a "
+            "short. Stop charging until the cells are warm, and check the BMS's cut-off for cold."
+        )
+        evidence = {"temperature_c": cold_c, "limit_c": limit_c, "current_a": amps}
+        return self._graded("cold_charge", _COLD, np.empty(0, np.int64), message, evidence)
+
     def _graded(
         self, kind: Kind, which: int, cells: Ints, message: str, evidence: dict[str, float]
     ) -> Finding:
@@ -145,18 +188,30 @@ class Watch:
         fading = bool(self._levels[which] == _FADING)
         return Finding(kind, "pack", self._numbers(cells), severity, message, evidence, fading)
 
-    def _silence(self, time_s: float) -> Finding:
-        silent = np.flatnonzero(self.cells.stale)
-        numbers, ages_s = self._numbers(silent), time_s - self.cells.read_s[silent]
-        age_s = float(np.fmin.reduce(ages_s))
-        since = "since the start" if np.isnan(age_s) else f"for {age_s:.0f} s"
+    def _missing(self, time_s: float) -> Finding:
+        missing = np.flatnonzero(self.cells.missing)
+        age_s = float(np.fmin.reduce(time_s - self.cells.read_s[missing]))
+        # A lost frame or board takes several cells with it, and a value out of range only one.
+        beside = np.pad(self.cells.missing, 1)
+        alone = np.isfinite(self.cells.read_s[missing]) & ~beside[missing] & ~beside[missing + 2]
+        advice = "Nothing is known of them meanwhile. Check that module for heat, then its board and cable."
         message = (
-            f"No valid reading of {name_cells(numbers)} {since}, while the other cells report. "
-            "Check that module's monitor board and its cable."
-            if len(silent) < self.cells.included.sum()
-            else f"No valid reading of any cell {since}. Check the BMS, the bus and the adapter."
+            f"No valid reading of {name_cells(missing + 1)} {_since(age_s)}, while the other cells report. "
+            + (f"It is the cell or its wire. {URGENT}" if alone.all() else advice)
         )
-        return Finding("stale", "pack", numbers, "warning", message, {"age_s": age_s})
+        severity: Severity = "critical" if alone.all() else "warning"
+        return Finding("stale", "pack", self._numbers(missing), severity, message, {"age_s": age_s})
+
+    def _silence(self, time_s: float) -> Finding:
+        age_s, amps = float(np.fmin.reduce(time_s - self.cells.read_s)), float(self._bus["current_a"][0])
+        if self._bus["at_rest"][0] and np.isfinite(age_s):
+            message = "The cells' readings stopped while the pack was at rest, as they do when a BMS sleeps."
+            return Finding("stale", "asleep", (), "info", message, {"age_s": age_s})
+        load = f", and the current was last {amps:.3g} A" if abs(amps) >= self._rest_a else ""
+        message = (
+            f"No valid reading of any cell {_since(age_s)}{load}. Check the BMS, the bus and the adapter."
+        )
+        return Finding("stale", "pack", (), "warning", message, {"age_s": age_s, "current_a": amps})
 
     def _numbers(self, indices: Ints) -> tuple[int, ...]:
         """Cell numbers, or none where that is every cell of several, since the fault is then the pack's."""
@@ -170,20 +225,44 @@ def _levels(rule: Rule, scale: float) -> Floats:
     return np.array([scale * level for level in levels])
 
 
+def _since(age_s: float) -> str:
+    return "since the start" if np.isnan(age_s) else f"for {age_s:.0f} s"
+
+
 @inline
-def _take_row(cells: _Cells, time_s: float, valid_v: Floats, trusted_v: Floats, patience_s: float) -> None:
-    voltage_v, last_trusted_v, read_s, interval_s, stale_s = cells[:5]
+def _wait_s(interval_s: float, patience_s: float) -> float:
+    return max(_MISSED_SCANS * interval_s if interval_s == interval_s else _FIRST_PATIENCE_S, patience_s)
+
+
+@inline
+def _wake(cells: _Cells, bus: Any, time_s: float, patience_s: float) -> None:
+    """Give the scan time to come round again."""
+    for c in range(len(cells.due_s)):
+        if not cells.missing[c]:
+            cells.due_s[c] = time_s + _wait_s(cells.interval_s[c], patience_s)
+            bus.quiet_s = max(bus.quiet_s, cells.due_s[c])
+
+
+@inline
+def _take_row(
+    cells: _Cells, time_s: float, read_v: Floats, valid_v: Floats, cell_v: Floats, patience_s: float
+) -> tuple[float, bool]:
+    """Returns when the last of the row's valid readings goes stale, and whether a cell's rate was unknown."""
+    last_s, starting = -np.inf, False
     for c in range(len(valid_v)):
         if valid_v[c] == valid_v[c]:
-            usual_s, gap_s = interval_s[c], time_s - read_s[c]
+            usual_s, gap_s = cells.interval_s[c], time_s - cells.read_s[c]
             if usual_s == usual_s:  # A silence teaches only a little about the rate.
-                usual_s += 0.1 * (min(gap_s, max(_MISSED_SCANS * usual_s, patience_s)) - usual_s)
+                usual_s += 0.1 * (min(gap_s, _wait_s(usual_s, patience_s)) - usual_s)
             else:
-                usual_s = gap_s
-            wait_s = _MISSED_SCANS * usual_s if usual_s == usual_s else _FIRST_PATIENCE_S
-            voltage_v[c], read_s[c], interval_s[c] = valid_v[c], time_s, usual_s
-            stale_s[c] = time_s + max(wait_s, patience_s)
-            last_trusted_v[c] = trusted_v[c] if trusted_v[c] == trusted_v[c] else last_trusted_v[c]
+                usual_s, starting = gap_s, True
+            cells.voltage_v[c], cells.cell_v[c] = valid_v[c], cell_v[c]
+            cells.read_s[c], cells.interval_s[c] = time_s, usual_s
+            cells.stale_s[c] = cells.due_s[c] = time_s + _wait_s(usual_s, patience_s)
+            last_s = max(last_s, cells.stale_s[c])
+        elif read_v[c] == read_v[c]:
+            cells.due_s[c] = time_s + _wait_s(cells.interval_s[c], patience_s)
+    return last_s, starting
 
 
 @inline
@@ -201,30 +280,44 @@ def _grade(values: Floats, sign: float, thresholds: Floats) -> tuple[int, int]:
 
 @lean_kernel
 def _run(
-    time_s: Floats, valid_v: Floats, trusted_v: Floats, sensors_c: Floats, start: int, keep: Ints,
-    kept_v: Floats, cells: _Cells, patience_s: float, thresholds: Floats, levels: Bytes, beyond: Ints,
+    time_s: Floats, current_a: Floats, read_v: Floats, valid_v: Floats, cell_v: Floats, sensors_c: Floats,
+    start: int, keep: Ints, kept_v: Floats, cells: _Cells, buses: Any,
+    patience_s: float, rest_a: float, thresholds: Floats, levels: Bytes, beyond: Ints,
 ) -> tuple[int, bool]:  # fmt: skip
     """Take in rows, up to and including the first that changes a finding. Returns where it stopped."""
-    stale, stale_s, included = cells.stale, cells.stale_s, cells.included
-    kept = 0
+    bus, missing, kept = buses[0], cells.missing, 0
     while kept < len(keep) and keep[kept] < start:
         kept += 1
     for row in range(start, len(time_s)):
-        now_s = time_s[row]
-        _take_row(cells, now_s, valid_v[row], trusted_v[row], patience_s)
-        changes = 0
-        for c in range(len(stale)):
-            is_stale = included[c] & (stale_s[c] < now_s)
-            changes += is_stale != stale[c]
-            stale[c] = is_stale
-        for which in range(3):
-            values = sensors_c[row] if which == _HOT else cells.trusted_v
-            level, count = _grade(values, -1.0 if which == _UNDER else 1.0, thresholds[which])
+        now_s, before = time_s[row], (bus.silent, bus.at_rest)
+        dt_s = now_s - bus.time_s if bus.time_s == bus.time_s else 0.0
+        if current_a[row] == current_a[row]:
+            bus.current_a = current_a[row]
+            bus.smooth_a += (bus.current_a - bus.smooth_a) * dt_s / (dt_s + _SMOOTHING_S)
+        quiet_s, starting = _take_row(cells, now_s, read_v[row], valid_v[row], cell_v[row], patience_s)
+        is_heard = quiet_s > now_s
+        is_gap = dt_s > patience_s and now_s > bus.quiet_s - patience_s
+        if is_gap or starting or (is_heard and bus.silent):
+            _wake(cells, bus, now_s, patience_s)
+        bus.time_s, bus.quiet_s = now_s, quiet_s if is_heard else bus.quiet_s
+        bus.silent = not is_heard and (bus.silent or bus.quiet_s < now_s)
+        bus.at_rest = bus.silent and abs(bus.current_a) < rest_a and (bus.at_rest or not before[0])
+        changes = int(before != (bus.silent, bus.at_rest))
+        if is_heard:
+            for c in range(len(missing)):
+                is_missing = cells.included[c] & (cells.due_s[c] < now_s)
+                changes += is_missing != missing[c]
+                missing[c] = is_missing
+        for which in range(len(levels)):
+            values = cells.cell_v if which < _HOT else sensors_c[row]
+            level, count = _grade(values, 1.0 if which in (_OVER, _HOT) else -1.0, thresholds[which])
+            if which == _COLD and not bus.smooth_a > rest_a:
+                level = count = 0
             changes += level != levels[which] or count != beyond[which]
             levels[which], beyond[which] = level, count
         if kept < len(keep) and keep[kept] == row:
-            for c in range(len(stale)):
-                kept_v[kept, c] = np.nan if stale_s[c] < now_s else cells.voltage_v[c]
+            for c in range(len(missing)):
+                kept_v[kept, c] = np.nan if cells.stale_s[c] < now_s else cells.voltage_v[c]
             kept += 1
         if changes:
             return row + 1, True

@@ -10,6 +10,7 @@ const KINDS = {
   under_voltage: "Under-voltage",
   over_voltage: "Over-voltage",
   over_temperature: "Too hot",
+  cold_charge: "Charging below freezing",
   sensor_fault: "Sensor fault",
   stale: "No readings",
   setup: "Set-up",

@@ -7,7 +7,7 @@ import pytest
 
 from tests.strings import swinging, voltages, watch
 
-REST, LOAD = np.zeros(300), swinging(300)
+REST, LOAD = np.zeros(300), swinging(1500)
 
 
 def shifted(cells, by_v):
