@@ -8,6 +8,7 @@ from contextlib import contextmanager
 
 import httpx
 
+from packwatch.alerts.rules import DEFAULTS
 from packwatch.api import server
 from packwatch.api.backend import Counters, PackCounters
 from packwatch.api.settings import ServerSettings
@@ -23,6 +24,7 @@ def make_alert(id, pack="rig", kind="high_resistance", cells=(2,), severity="war
         "pack": pack,
         "kind": kind,
         "cells": list(cells),
+        "modules": [],
         "severity": severity,
         "message": f"Alert {id} is open.",
         "evidence": {"r0_ohm": 0.002},
@@ -30,6 +32,7 @@ def make_alert(id, pack="rig", kind="high_resistance", cells=(2,), severity="war
         "updated_at": raised_at,
         "acknowledged_at": None,
         "cleared_at": None,
+        "snoozed_until": None,
         **changes,
     }
 
@@ -100,6 +103,7 @@ def make_state(name="rig", cells=4, alerts=(), **changes):
         "weakest": weakest[:10],
         "alerts": list(alerts),
         "cells": states,
+        "modules": [],
         **changes,
     }
 
@@ -109,6 +113,7 @@ class AbsentDatabase:
         raise StorageUnavailable("the database is away")
 
     pack_history = cell_history = alerts = acknowledge = _refuse
+    alert = measured = trends = cycles = notes = add_note = _refuse
 
 
 class Staged:
@@ -133,8 +138,23 @@ class Staged:
             self.known[alert_id] = {**alert, "acknowledged_at": now, "updated_at": now}
         return self.known.get(alert_id)
 
-    async def reset_cell(self, pack, cell):
-        self.resets.append((pack, cell))
+    def snooze(self, alert_id, for_s):
+        if alert := self.known.get(alert_id):
+            until = iso(time.time() + for_s) if for_s else None
+            self.known[alert_id] = {**alert, "snoozed_until": until, "updated_at": iso(time.time())}
+        return self.known.get(alert_id)
+
+    async def recording(self, alert_id):
+        return None
+
+    def add_note(self, note):
+        return False
+
+    def rules(self, pack):
+        return DEFAULTS
+
+    async def reset_cells(self, pack, cells):
+        self.resets += [(pack, cell) for cell in cells]
 
     def counters(self):
         figures = PackCounters(bus_up=True, lag_s=0.02, counts={"frames": 9, "rejected_sentinel": 3})

@@ -157,7 +157,7 @@ def test_a_preflight_needs_no_token():
             assert served.http.options(PACK, headers={"Origin": origin, **asking}).status_code == status
 
 
-@pytest.mark.parametrize(("size", "status"), [(2, 204), (5000, 413)])
+@pytest.mark.parametrize(("size", "status"), [(2, 204), (20_000, 413)])
 @pytest.mark.parametrize("chunked", [False, True])
 def test_a_large_body_is_refused(locked, size, status, chunked):
     body = iter([b" " * size]) if chunked else b" " * size

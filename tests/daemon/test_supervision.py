@@ -140,7 +140,7 @@ async def test_a_reset_cell_is_forgotten_in_the_checkpoint_too(station, rig):
     await until(lambda: all(cell["soc"] for cell in station.board.packs["rig"].state["cells"]))
     rig.feed.silent = True
     await until(lambda: station.board.packs["rig"].state["age_s"] > 2)
-    await station.reset_cell("rig", 3)
+    await station.reset_cells("rig", [3])
     station.packs["rig"].restart()
     assert [cell["cell"] for cell in station.packs["rig"].state()["cells"] if cell["soc"] is None] == [3]
 

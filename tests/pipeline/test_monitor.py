@@ -91,7 +91,7 @@ def test_a_replaced_cell_starts_afresh_and_the_others_do_not():
     volts[:, 1] += 0.001 * CURRENT
     seen = watch(CURRENT, volts)
     assert seen.named == [("high_resistance", [2])]
-    seen.monitor.reset_cell(2, seen.samples.time_s[-1])
+    seen.monitor.reset_cells([2], seen.samples.time_s[-1])
     assert seen.monitor.alerts.open() == []
     seen.monitor.feed(readings_of(CURRENT, voltages(CURRENT), start_s=1200))
     state = snapshot(seen.monitor, Intake(None))

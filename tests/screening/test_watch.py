@@ -106,7 +106,7 @@ def test_resetting_a_cell_does_not_silence_a_limit_that_it_is_still_beyond():
     volts = resting_at(np.full(1500, 3.51))
     volts[:, 0] -= 0.02
     monitor = watch(REST, volts, **LIMITED).monitor
-    monitor.reset_cell(1, START_S + 1499)
+    monitor.reset_cells([1], START_S + 1499)
     assert monitor.alerts.open() == []
     monitor.feed(readings_of(REST, volts, start_s=1500))
     assert [(alert["kind"], alert["cells"]) for alert in monitor.alerts.open()] == [("under_voltage", [1])]

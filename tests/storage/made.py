@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 
+from packwatch.records.cycles import FIGURES
 from packwatch.records.state import PACK_COLUMNS, SLOW_CELL_COLUMNS, Samples, iso
 from packwatch.storage.settings import StorageSettings
 from packwatch.storage.store import Store
@@ -51,7 +52,20 @@ def alert(id="a1", raised_s=NOON, **changes):
         "updated_at": iso(raised_s),
         "acknowledged_at": None,
         "cleared_at": None,
+        "modules": [],
+        "snoozed_until": None,
     } | changes
+
+
+def cycle(start_s=NOON, end_s=NOON + 600):
+    figures = dict.fromkeys(FIGURES) | {
+        "ah": -12.5,
+        "wh": -181.25,
+        "min_voltage_v": 3.3,
+        "max_voltage_v": 3.9,
+        "limiting_cell": 3,
+    }
+    return {"kind": "discharge", "start": iso(start_s), "end": iso(end_s)} | figures
 
 
 def state(name="rig", time_s=NOON, cells=4):

@@ -7,8 +7,9 @@ import shutil
 import numpy as np
 import pytest
 
+from packwatch.records.notes import new_note
 from packwatch.storage.location import opened
-from tests.storage.made import NOON, alert, running, samples, state
+from tests.storage.made import NOON, alert, cycle, running, samples, state
 from tests.storage.servers import value
 from tests.support import packwatch
 
@@ -23,6 +24,8 @@ VIEWS = (
     "cell_hours",
     "alerts",
     "weakest_cells",
+    "cycles",
+    "notes",
 )
 
 
@@ -44,7 +47,9 @@ def site(postgresql_server, tmp_path_factory):
         async with running(folder, packs={"rig": 4, "van": 2}) as store:
             store.add_samples("rig", sent)
             store.add_samples("van", samples(NOON + np.arange(3), 2))
-            store.add_alert(alert(message='"Ω"\n'))
+            store.add_alert(alert(message='"Ω"\n', modules=[1], snoozed_until="2026-03-02T00:00:00.000Z"))
+            store.add_entry("cycles", "rig", cycle())
+            store.add_entry("notes", "rig", new_note("rig", NOON, "note", [3], '"Ω"\n'))
             store.set_state(state())
             await store.drain()
             await store.drain()

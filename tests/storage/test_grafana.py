@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from packwatch.records.notes import new_note
 from packwatch.records.state import iso
-from tests.storage.made import NOON, alert, running, samples, state
+from tests.storage.made import NOON, alert, cycle, running, samples, state
 from tests.storage.servers import connected, execute, fetch
 
 pytestmark = pytest.mark.slow
@@ -39,6 +40,8 @@ async def test_every_query_finds_data_at_every_zoom(dsn, tmp_path):
     async with running(tmp_path, dsn, {PACK: 4}) as store:
         store.add_samples(PACK, samples(MIDNIGHT + np.arange(0, 120, 10)))
         store.add_alert(alert(pack=PACK))
+        store.add_entry("cycles", PACK, cycle(MIDNIGHT))
+        store.add_entry("notes", PACK, new_note(PACK, MIDNIGHT, "note", [3], "Tightened"))
         store.set_state(state(PACK))
         await store.drain()
 

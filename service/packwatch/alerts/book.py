@@ -2,11 +2,12 @@
 
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass, replace
 from math import inf, isfinite
 from typing import Any, cast
 
+from packwatch.health.modules import modules_of, whereabouts
 from packwatch.records.findings import Finding
 from packwatch.records.rules import Rules
 from packwatch.records.state import Alert, Kind, iso
@@ -18,6 +19,8 @@ _RECURS_WITHIN_S = 3600.0
 
 A fault that returns before its alert has cleared doubles the quiet time, up to the same.
 """
+_LIMITS = ("internal_short", "under_voltage", "over_voltage", "over_temperature")
+"""A snooze never covers a new alert of these kinds."""
 
 _Key = tuple[str, Kind, str]
 """The detector, and the kind and subject of its finding."""
@@ -44,18 +47,30 @@ class AlertBook:
     Alerts are never changed in place: whoever holds one may keep it.
     """
 
-    def __init__(self, pack: str, rules: Rules, wall: Callable[[float], float]) -> None:
+    def __init__(
+        self,
+        pack: str,
+        rules: Rules,
+        wall: Callable[[float], float],
+        cells: int = 0,
+        cells_per_module: int | None = None,
+    ) -> None:
+        self._cells, self._per_module = cells, cells_per_module
         self._pack, self._rules, self._wall = pack, rules, wall
         self._held: dict[_Key, _Held] = {}
         self._open: dict[_Key, _Open] = {}
         self._cleared_s: dict[_Key, float] = {}
+        self._snoozed: dict[_Key, Alert] = {}
+        """Those that cleared while snoozed, in case they come back."""
         self._changes: list[tuple[float, Alert]] = []
         self.cleared: deque[Alert] = deque(maxlen=_REMEMBERED)
 
     def report(self, detector: str, time_s: float, findings: Iterable[Finding]) -> None:
         """All that one detector finds from `time_s` on. What it found before and now omits is gone."""
         self.advance(time_s, detector)
-        found = {(detector, f.kind, f.subject): f for f in findings if self._rules[f.kind].enabled}
+        found = {
+            (detector, f.kind, f.subject): self._located(f) for f in findings if self._rules[f.kind].enabled
+        }
         for key in list(self._held):
             if key[0] == detector and (key not in found or found[key].fading):
                 del self._held[key]
@@ -85,6 +100,8 @@ class AlertBook:
             if entry.clear_s <= time_s and detector in (None, key[0]):
                 self._clear(key, entry.clear_s)
                 self._cleared_s[key] = entry.clear_s
+            elif (until := entry.alert["snoozed_until"]) and until <= iso(self._wall(time_s)):
+                self._change(entry, time_s, snoozed_until=None)
 
     def acknowledge(self, alert_id: str, time_s: float, at: str | None = None) -> Alert | None:
         """Mark an open alert as seen. One that later gets worse needs acknowledging again."""
@@ -95,11 +112,22 @@ class AlertBook:
                 return entry.alert
         return None
 
-    def withdraw(self, time_s: float, cell: int | None = None) -> None:
-        """Clear at once the alerts about one cell alone, or all alerts."""
+    def snooze(self, alert_id: str, time_s: float, for_s: float) -> Alert | None:
+        """Silence an open alert for `for_s` of the wall clock, or with 0 no longer."""
+        for entry in self._open.values():
+            if entry.alert["id"] == alert_id:
+                self._change(entry, time_s, snoozed_until=iso(self._wall(time_s) + for_s) if for_s else None)
+                return entry.alert
+        return None
+
+    def withdraw(self, time_s: float, cells: Collection[int] | None = None) -> None:
+        """Clear at once the alerts about none but these cells, or all. A new cell inherits no snooze."""
         for key, entry in list(self._open.items()):
-            if cell is None or entry.alert["cells"] == [cell]:
+            if cells is None or (entry.alert["cells"] and set(entry.alert["cells"]) <= set(cells)):
                 self._clear(key, time_s)
+        self._snoozed = {
+            k: a for k, a in self._snoozed.items() if cells and set(cells).isdisjoint(a["cells"])
+        }
 
     def amend(self, time_s: float, corrected: Callable[[Alert], Alert]) -> None:
         """Correct every alert that is remembered. One that differs for it counts as changed."""
@@ -120,13 +148,32 @@ class AlertBook:
         return sorted(changes, key=lambda change: (change[0], change[1]["id"]))
 
     def save(self) -> list[dict[str, Any]]:
-        return [{"detector": k[0], "subject": k[2], "alert": entry.alert} for k, entry in self._open.items()]
+        alerts = self._snoozed | {key: entry.alert for key, entry in self._open.items()}
+        return [{"detector": key[0], "subject": key[2], "alert": alert} for key, alert in alerts.items()]
 
     def restore(self, saved: list[dict[str, Any]]) -> None:
         for entry in saved:
-            alert = entry["alert"]
+            modules = modules_of(entry["alert"]["cells"], self._per_module)
+            alert = cast(Alert, {"snoozed_until": None, **entry["alert"], "modules": modules})
             key = entry["detector"], alert["kind"], entry["subject"]
-            self._open[key] = _Open(alert, self._rules[alert["kind"]].clear_s)
+            if alert["cleared_at"]:
+                self._snoozed[key] = alert
+            else:
+                self._open[key] = _Open(alert, self._rules[alert["kind"]].clear_s)
+
+    def _located(self, finding: Finding) -> Finding:
+        """Its module and position follow the first sentence, which names the cells."""
+        if not (place := whereabouts(finding.cells, self._per_module, self._cells)):
+            return finding
+        first, _, rest = finding.message.partition(". ")
+        return replace(finding, message=f"{first.removesuffix('.')}. {place} {rest}".rstrip())
+
+    def _inherited_snooze(self, key: _Key, finding: Finding, raised_at: str) -> str | None:
+        before = self._snoozed.pop(key, None)
+        if before is None or (until := before["snoozed_until"] or "") <= raised_at:
+            return None
+        is_worse = SEVERITY_RANK[finding.severity] > SEVERITY_RANK[before["severity"]]
+        return None if is_worse or set(finding.cells) - set(before["cells"]) else until
 
     def _raise(self, key: _Key, held: _Held) -> None:
         finding, raised_at = held.finding, iso(self._wall(held.raise_s))
@@ -135,6 +182,7 @@ class AlertBook:
             pack=self._pack,
             kind=finding.kind,
             cells=list(finding.cells),
+            modules=modules_of(finding.cells, self._per_module),
             severity=finding.severity,
             message=finding.message,
             evidence=_finite(finding.evidence),
@@ -142,6 +190,7 @@ class AlertBook:
             updated_at=raised_at,
             acknowledged_at=None,
             cleared_at=None,
+            snoozed_until=self._inherited_snooze(key, finding, raised_at),
         )
         self._open[key] = entry = _Open(alert, self._rules[finding.kind].clear_s)
         if finding.severity != "info" and held.raise_s < self._cleared_s.pop(key, -inf) + _RECURS_WITHIN_S:
@@ -159,13 +208,22 @@ class AlertBook:
         news = {"message": finding.message, "evidence": _finite(finding.evidence)}
         cells = list(finding.cells)
         if worse:
-            self._change(entry, time_s, **news, cells=cells, severity=finding.severity, acknowledged_at=None)
+            self._change(
+                entry,
+                time_s,
+                **news,
+                cells=cells,
+                severity=finding.severity,
+                acknowledged_at=None,
+                snoozed_until=None,
+            )
         elif cells == entry.alert["cells"]:
             entry.alert = cast(Alert, entry.alert | news)
         elif entry.alert["cells"] and not (cells and set(cells) < set(entry.alert["cells"])):
-            spreads = finding.severity == "critical"
-            seen_at = None if spreads else entry.alert["acknowledged_at"]
-            self._change(entry, time_s, **news, cells=cells, acknowledged_at=seen_at)
+            anew: dict[str, None] = {"snoozed_until": None} if entry.alert["kind"] in _LIMITS else {}
+            if finding.severity == "critical":
+                anew["acknowledged_at"] = None
+            self._change(entry, time_s, **news, **anew, cells=cells)
 
     def _start_quiet(self, entry: _Open, time_s: float) -> None:
         if entry.clear_s == inf:
@@ -175,11 +233,14 @@ class AlertBook:
         entry = self._open.pop(key)
         self._change(entry, time_s, cleared_at=iso(self._wall(time_s)))
         self.cleared.append(entry.alert)
+        if entry.alert["snoozed_until"] and key[1] not in _LIMITS:
+            self._snoozed[key] = entry.alert
 
     def _change(self, entry: _Open, time_s: float, **fields: object) -> None:
         # Whoever merges copies of an alert keeps the later one, so this time must not follow a clock back.
         updated_at = max(iso(self._wall(time_s)), entry.alert["updated_at"])
         entry.alert = cast(Alert, {**entry.alert, **fields, "updated_at": updated_at})
+        entry.alert["modules"] = modules_of(entry.alert["cells"], self._per_module)
         self._changes.append((time_s, entry.alert))
 
 

@@ -3,6 +3,7 @@
 import hashlib
 import hmac
 import socket
+from collections import deque
 from enum import IntEnum
 from functools import lru_cache
 from ipaddress import ip_address
@@ -10,7 +11,7 @@ from urllib.parse import urlsplit
 
 from pydantic import SecretStr
 from starlette.responses import JSONResponse
-from starlette.types import ASGIApp, Receive, Scope, Send
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from packwatch.api import limits
 from packwatch.api.settings import ServerSettings
@@ -86,9 +87,14 @@ class Gate:
         headers: dict[bytes, bytes] = dict(scope["headers"])
         scope["packwatch.right"] = self._right(scope, headers)
         refusal = self._refusal(scope, headers)
-        if refusal is None and await _body_too_large(headers, receive):
-            refusal = refuse(413, f"The body is over {limits.BODY_BYTES} bytes. No route takes one.")
-        await (refusal or self._app)(scope, receive, send)
+        read: deque[Message] = deque()
+        if refusal is None and await _body_too_large(headers, receive, read):
+            refusal = refuse(413, f"The body is over {limits.BODY_BYTES} bytes.")
+
+        async def receive_again() -> Message:
+            return read.popleft() if read else await receive()
+
+        await (refusal or self._app)(scope, receive_again if read else receive, send)
 
     def _refusal(self, scope: Scope, headers: dict[bytes, bytes]) -> JSONResponse | None:
         host = headers.get(b"host", b"localhost")
@@ -134,12 +140,13 @@ class Gate:
         return Right.READ if hmac.compare_digest(offered, self._read_token) else Right.NONE
 
 
-async def _body_too_large(headers: dict[bytes, bytes], receive: Receive) -> bool:
+async def _body_too_large(headers: dict[bytes, bytes], receive: Receive, read: deque[Message]) -> bool:
+    """A body of no stated length has to be read for this, and is left in `read`."""
     if b"transfer-encoding" not in headers or b"upgrade" in headers:
         return int(headers.get(b"content-length", 0)) > limits.BODY_BYTES
     size, more = 0, True
     while more and size <= limits.BODY_BYTES:
-        message = await receive()
+        read.append(message := await receive())
         size, more = size + len(message.get("body", b"")), message.get("more_body", False)
     return size > limits.BODY_BYTES
 

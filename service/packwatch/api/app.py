@@ -11,14 +11,16 @@ from starlette.requests import HTTPConnection
 from starlette.responses import Response
 from starlette.types import ASGIApp
 
-from packwatch.api import alerts, history, packs, pages, status, stream
+from packwatch.api import alerts, follow_up, history, logbook, packs, pages, status, stream
 from packwatch.api.access import Gate, refuse
 from packwatch.api.backend import Backend
 from packwatch.api.context import Context
 from packwatch.api.replies import problems
 from packwatch.api.settings import ServerSettings
+from packwatch.health.evidence import Evidence
 from packwatch.records.state import PackState, PackSummary
 from packwatch.storage.history import CellHistory, History, PackHistory
+from packwatch.storage.trends import Trends
 
 _DESCRIPTION = """\
 Current is positive when charging. SOC is a fraction from 0 to 1. Cells are numbered from 1. Names end in
@@ -36,7 +38,10 @@ def _describe_fields(schemas: dict[str, Any]) -> None:
     shapes = (
         PackState | PackSummary | PackHistory | CellHistory | History | alerts.AlertList | packs.RankedCell
     )
-    documented = TypeAdapter(shapes, config=ConfigDict(use_attribute_docstrings=True)).json_schema()["$defs"]
+    more = logbook.CycleList | logbook.NoteList | Trends | Evidence
+    documented = TypeAdapter(shapes | more, config=ConfigDict(use_attribute_docstrings=True)).json_schema()[
+        "$defs"
+    ]
     # A TypedDict does not inherit its base's docstrings.
     bases = {
         "PackState": "PackSummary",
@@ -82,7 +87,7 @@ def create_app(backend: Backend, settings: ServerSettings) -> ASGIApp:
         exception_handlers={RequestValidationError: _invalid, WebSocketRequestValidationError: _invalid},
     )
     context = Context(backend, settings)
-    for routes in (packs, stream, history, alerts, status):
+    for routes in (packs, stream, history, logbook, alerts, follow_up, status):
         routes.add_routes(api, context)
     pages.add_routes(api)
     app = Gate(api, settings)
@@ -93,6 +98,6 @@ def create_app(backend: Backend, settings: ServerSettings) -> ASGIApp:
         app,
         allow_origins=settings.cors_origins,
         allow_methods=("GET", "POST"),
-        allow_headers=("authorization", "if-none-match"),
-        expose_headers=("etag", "retry-after"),
+        allow_headers=("authorization", "content-type", "if-none-match"),
+        expose_headers=("content-disposition", "etag", "retry-after"),
     )

@@ -1,10 +1,13 @@
 """What the server needs of the process that it runs in: the daemon, or a reader of a shared database."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
 from packwatch.notify.board import Board
+from packwatch.records.notes import Note
+from packwatch.records.rules import Rules
 from packwatch.records.state import Alert
 
 if TYPE_CHECKING:
@@ -59,7 +62,19 @@ class Backend(Protocol):
     def acknowledge(self, alert_id: str) -> Alert | None:
         """The alert as acknowledged, or None if it is not in memory. The first acknowledgement stands."""
 
-    async def reset_cell(self, pack: str, cell: int) -> None:
-        """Forget what was learned of an existing cell, numbered from 1. InputError if that cannot be."""
+    def snooze(self, alert_id: str, for_s: float) -> Alert | None:
+        """The alert as snoozed, or None if it is not open. InputError if that cannot be done here."""
+
+    async def recording(self, alert_id: str) -> Path | None:
+        """The file of an alert's recording, if one is kept. InputError if they are kept elsewhere."""
+
+    def add_note(self, note: Note) -> bool:
+        """Whether it has taken the note, to store it. If not, the caller is to."""
+
+    async def reset_cells(self, pack: str, cells: Sequence[int]) -> None:
+        """Forget what was learned of existing cells, numbered from 1. InputError if that cannot be."""
+
+    def rules(self, pack: str) -> Rules:
+        """The pack's thresholds, or the defaults where those are not known."""
 
     def counters(self) -> Counters: ...

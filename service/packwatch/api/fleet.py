@@ -4,14 +4,19 @@ import asyncio
 import logging
 import sys
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from pathlib import Path
 
+from packwatch.alerts.rules import DEFAULTS
 from packwatch.api import limits, server
 from packwatch.api.backend import Counters
 from packwatch.api.settings import ServerSettings
 from packwatch.common.errors import InputError
 from packwatch.notify.board import Board
+from packwatch.records.notes import Note
+from packwatch.records.rules import Rules
 from packwatch.records.state import Alert, CellState, PackState
 from packwatch.storage.reader import AlertFilter, Reader, StorageUnavailable, open_reader
 
@@ -132,7 +137,23 @@ class Fleet:
     def acknowledge(self, alert_id: str) -> Alert | None:
         return None
 
-    async def reset_cell(self, pack: str, cell: int) -> None:
+    def snooze(self, alert_id: str, for_s: float) -> Alert | None:
+        raise InputError(
+            "This server only reads the database. Snooze the alert on the daemon, which notifies."
+        )
+
+    async def recording(self, alert_id: str) -> Path | None:
+        raise InputError(
+            "This server only reads the database. Recordings are on the pack's daemon: ask that."
+        )
+
+    def add_note(self, note: Note) -> bool:
+        return False
+
+    def rules(self, pack: str) -> Rules:
+        return DEFAULTS
+
+    async def reset_cells(self, pack: str, cells: Sequence[int]) -> None:
         raise InputError(
             f"This server only reads the database. Reset the cell on the daemon that watches {pack!r}."
         )

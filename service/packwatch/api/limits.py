@@ -7,8 +7,10 @@ HISTORY_RANGE = timedelta(days=366)
 HISTORY_POINTS = 10_000
 PAGE_SIZE = 500
 PAGE_OFFSET = 10_000
-BODY_BYTES = 1024
-"""No route takes a body, and the stream takes no messages."""
+NOTE_CHARACTERS = 1000
+SNOOZE_S = 90 * 86_400
+BODY_BYTES = 16_384
+"""Enough for a note in which every character is escaped. The stream takes no messages."""
 DATABASE_REQUESTS = 32
 """Requests that wait for the database at one time."""
 DATABASE_WAIT_S = 10.0

@@ -1,21 +1,17 @@
 """The newest state of packs and cells, from memory."""
 
 import heapq
-import logging
 from collections.abc import Callable, Coroutine
 from typing import Annotated, Any
 
 from fastapi import FastAPI, Query, Request, Response
 from fastapi.routing import APIRoute
-from starlette.exceptions import HTTPException
 
 from packwatch.api import limits
 from packwatch.api.context import CellNumber, Context, Fields, PackName
+from packwatch.api.logbook import replace_cells
 from packwatch.api.replies import encoded, problems, reply, selected, selection
-from packwatch.common.errors import InputError
 from packwatch.records.state import CellState, PackState, PackSummary, Status, WeakCell
-
-log = logging.getLogger(__name__)
 
 
 class RankedCell(WeakCell):
@@ -74,11 +70,7 @@ def add_routes(app: FastAPI, context: Context) -> None:
     async def reset_cell(name: PackName, n: CellNumber) -> None:
         """Forget what was learned of a cell, because it has been replaced. Its history stays."""
         context.cell(name, n)
-        try:
-            await context.backend.reset_cell(name, n)
-        except InputError as error:
-            raise HTTPException(409, str(error)) from None
-        log.info("Cell %d of pack %s was reset", n, name)
+        await replace_cells(context, name, [n], f"Cell {n}")
 
     @app.get("/api/v1/weakest", response_model=list[RankedCell], tags=["packs"])
     async def list_weakest(

@@ -27,7 +27,7 @@ class ServerInfo(TypedDict):
     """As in `/readyz`."""
     token_required: bool
     read_only: bool
-    """The caller's token can neither acknowledge nor reset."""
+    """The caller's token can change nothing."""
 
 
 def add_routes(app: FastAPI, context: Context) -> None:

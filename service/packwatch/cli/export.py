@@ -30,8 +30,8 @@ def export(
         Literal["sample", "minute", "hour"], typer.Option(help="Minutes and hours are kept for longer.")
     ] = "sample",
     rows: Annotated[
-        Literal["cells", "pack", "alerts"],
-        typer.Option(help="A row for each cell, for the pack, or for each alert."),
+        Literal["cells", "pack", "alerts", "cycles", "notes"],
+        typer.Option(help="A row for each cell, for the pack, or for each alert, cycle or note."),
     ] = "cells",
     out: Annotated[
         Path | None, typer.Option(help="A file in place of standard output, gzipped if it ends in .gz.")
@@ -61,7 +61,7 @@ def export(
                     pieces += 1
                 if pieces == 1:
                     hint = " Older history is kept as --every minute or hour." * (every == "sample")
-                    log.warning("Nothing stored matches.%s", hint if rows != "alerts" else "")
+                    log.warning("Nothing stored matches.%s", hint if rows in ("cells", "pack") else "")
 
     asyncio.run(write_all())
 

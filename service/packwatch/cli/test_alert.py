@@ -38,6 +38,8 @@ def test_alert(
         updated_at=now,
         acknowledged_at=None,
         cleared_at=None,
+        modules=[],
+        snoozed_until=None,
     )
     senders = {name: sender_for(name, to) for name, to in configured.notify.items() if route in (None, name)}
 

@@ -58,8 +58,14 @@ class Dater:
         now_s, unset_origin_s = self._clock.wall(self._clock.now()), self._unset_origin_s
         shift_s = now_s if unset_origin_s is None else self._clock.wall(0.0) - unset_origin_s
         stamps = {
-            key: stamp for key, stamp in alert.items() if key.endswith("_at") and isinstance(stamp, str)
+            key: value
+            for key, value in alert.items()
+            if key.endswith(("_at", "_until")) and isinstance(value, str)
         }
         times_s = {key: datetime.fromisoformat(stamp).timestamp() for key, stamp in stamps.items()}
-        true = {key: iso(min(t + shift_s, now_s)) for key, t in times_s.items() if t < _EARLIEST_S}
+        true = {
+            key: iso(t + shift_s if key == "snoozed_until" else min(t + shift_s, now_s))
+            for key, t in times_s.items()
+            if t < _EARLIEST_S
+        }
         return cast(Alert, {**alert, **true})

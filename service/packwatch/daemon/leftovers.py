@@ -50,6 +50,6 @@ async def _open_alerts(store: Store, pack: str) -> list[Alert]:
 
 
 def _clear(store: Store, alerts: Iterable[Alert]) -> None:
-    for alert in alerts:
+    for alert in (each for each in alerts if not each["cleared_at"]):
         updated_at = max(iso(time.time()), alert["updated_at"])
         store.add_alert(alert | {"cleared_at": updated_at, "updated_at": updated_at})

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -12,10 +12,13 @@ from pathlib import Path
 import numpy as np
 
 from packwatch.cell.model import CellModel
+from packwatch.daemon.cycle_log import CycleLog
 from packwatch.daemon.dating import Dater
 from packwatch.daemon.losses import Losses
+from packwatch.daemon.recorder import Recorder
 from packwatch.daemon.resume import checkpoint_of, resume, setup_of
 from packwatch.daemon.saving import SavePolicy
+from packwatch.health.cycles import Cycles
 from packwatch.pipeline.monitor import Monitor
 from packwatch.pipeline.settings import PackSettings
 from packwatch.pipeline.snapshot import Intake, snapshot
@@ -41,9 +44,11 @@ class LivePack:
         store: Store,
         data_dir: Path,
         announce: Callable[[Alert], None],
+        recorder: Recorder,
     ) -> None:
         self.name, self.settings, self.source = settings.name, settings, source
         self._model, self._setup, self._announce = model, setup_of(settings), announce
+        self._store, self.recorder = store, recorder
         self._file = CheckpointFile(data_dir, settings.name)
         self._dater = Dater(settings.name, source.clock, store)
         self._urgent, self._saving = asyncio.Event(), asyncio.Lock()
@@ -75,13 +80,20 @@ class LivePack:
     def step(self) -> float | None:
         """Take in what has arrived, also if that is nothing. Returns when the oldest of it came."""
         delivery = self.source.take()
+        for piece in [delivery.readings] if delivery.frames is None else delivery.frames:
+            self.recorder.take_in(piece)
         samples = self._feed(delivery.readings)
         self.monitor.wait_until(delivery.until_s)
         self._pass_on(samples)
+        self.store_cycles()
         return delivery.oldest_s
 
     def status(self) -> SourceStatus:
         return _added(self.source.status(), self._carried)
+
+    def store_cycles(self, everything: bool = False) -> None:
+        if not self._dater.waiting:
+            self._cycle_log.pass_on(everything)
 
     def state(self) -> PackState:
         status = self.status()
@@ -106,8 +118,13 @@ class LivePack:
         self._pass_on(None)
         return alert
 
-    async def reset_cell(self, cell: int) -> None:
-        self.monitor.reset_cell(cell, self.source.clock.now())
+    def snooze(self, alert_id: str, for_s: float) -> Alert | None:
+        alert = self.monitor.alerts.snooze(alert_id, self.source.clock.now(), for_s)
+        self._pass_on(None)
+        return alert
+
+    async def reset_cells(self, cells: Sequence[int]) -> None:
+        self.monitor.reset_cells(cells, self.source.clock.now())
         self._unsaved = True
         self._pass_on(None)
         await self.save()
@@ -145,6 +162,8 @@ class LivePack:
     def _build(self) -> None:
         clock = self.source.clock
         self.monitor = Monitor(self.settings, self._model, clock.speed, clock.wall)
+        self._cycle_log = CycleLog(self.name, Cycles(self._model, self.settings.cells), clock, self._store)
+        self.monitor.observers.append(self._cycle_log.cycles.feed)
 
     def _feed(self, readings: Readings) -> Samples | None:
         if len(readings):
@@ -161,9 +180,11 @@ class LivePack:
             self._unsaved = True
             self._urgent.set()
             self._announce(alert)
+            if alert["updated_at"] == alert["raised_at"] and not alert["cleared_at"]:
+                self.recorder.record(alert["id"])
             if alert["cleared_at"]:
                 log.info("%s: %s cleared", self.name, alert["kind"], extra={"alert": alert})
-            elif not alert["acknowledged_at"]:
+            elif not (alert["acknowledged_at"] or alert["snoozed_until"]):
                 level = _LOG_LEVELS[alert["severity"]]
                 log.log(
                     level, "%s: %s: %s", self.name, alert["kind"], alert["message"], extra={"alert": alert}

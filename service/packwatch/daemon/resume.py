@@ -75,5 +75,5 @@ def resume(
     source.restore(saved.stages.get("source", {}))
     monitor.alerts.restore(saved.alerts)
     monitor.alerts.report("resume", now_s, [])
-    log.info("%s: resumed; open alerts: %d", name, len(saved.alerts))
+    log.info("%s: resumed; open alerts: %d", name, len(monitor.alerts.open()))
     return saved.time_s

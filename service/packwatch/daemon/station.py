@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,13 +14,17 @@ from packwatch.daemon.config import Config
 from packwatch.daemon.leftovers import clear_leftovers
 from packwatch.daemon.losses import Losses
 from packwatch.daemon.pack import LivePack
+from packwatch.daemon.recorder import Recorder
 from packwatch.daemon.sources import source_for
 from packwatch.daemon.supervisor import Supervisor
 from packwatch.daemon.systemd import tell_systemd
 from packwatch.notify.board import Board
 from packwatch.notify.notifier import Notifier
+from packwatch.records.notes import Note
+from packwatch.records.rules import Rules
 from packwatch.records.state import Alert
 from packwatch.storage.reader import Reader
+from packwatch.storage.recordings import Recordings
 from packwatch.storage.store import Store
 
 log = logging.getLogger(__name__)
@@ -46,12 +50,17 @@ class Station:
         self._lag_s: dict[str, float] = {}
         self.packs: dict[str, LivePack] = {}
         self._data_dir = data_dir
+        self._recordings = Recordings(data_dir, round(config.storage.recordings_limit_mb * 1e6))
+        recording = asyncio.Lock()
         opened: dict[str, Any] = {}
         for pack in config.packs:
             try:
                 model = pack.load_model()
                 source = source_for(pack, model, opened)
-                self.packs[pack.name] = LivePack(pack, model, source, store, data_dir, self._announce)
+                recorder = Recorder(pack.name, source.clock, self._recordings, recording)
+                self.packs[pack.name] = LivePack(
+                    pack, model, source, store, data_dir, self._announce, recorder
+                )
             except InputError as error:
                 raise InputError(f"Pack {pack.name!r}: {error}") from None
 
@@ -67,6 +76,7 @@ class Station:
             pack.source.start()
             self.supervisor.start(f"source {pack.name}", partial(self._pump, pack))
             self.supervisor.start(f"checkpoint {pack.name}", pack.keep_saving)
+            self.supervisor.start(f"recordings {pack.name}", pack.recorder.keep_writing)
         leftovers = partial(clear_leftovers, self._store, self._data_dir, self.packs, self.alerts)
         self.supervisor.start("old alerts", leftovers)
         for name, work in self._tasks.items():
@@ -78,7 +88,9 @@ class Station:
         for pack in self.packs.values():
             pack.source.stop()
             self._guarded(pack, pack.step)
+            pack.store_cycles(everything=True)
             await pack.save()
+            await pack.recorder.write()
         await self._notifier.save()
 
     @property
@@ -101,8 +113,27 @@ class Station:
                 return alert
         return None
 
-    async def reset_cell(self, pack: str, cell: int) -> None:
-        await self.packs[pack].reset_cell(cell)
+    def snooze(self, alert_id: str, for_s: float) -> Alert | None:
+        for pack in self.packs.values():
+            if alert := pack.snooze(alert_id, for_s):
+                self._post(pack)
+                return alert
+        return None
+
+    async def recording(self, alert_id: str) -> Path | None:
+        for pack in self.packs.values():
+            await asyncio.shield(pack.recorder.write())
+        return await asyncio.to_thread(self._recordings.find, alert_id)
+
+    def add_note(self, note: Note) -> bool:
+        self._store.add_entry("notes", note["pack"], note)
+        return True
+
+    def rules(self, pack: str) -> Rules:
+        return self.packs[pack].monitor.rules
+
+    async def reset_cells(self, pack: str, cells: Sequence[int]) -> None:
+        await self.packs[pack].reset_cells(cells)
         self._post(self.packs[pack])
 
     def counters(self) -> Counters:

@@ -18,6 +18,7 @@ from numba.core import event
 from packwatch import estimators
 from packwatch.cell import CellModel, load_model
 from packwatch.common import jit
+from packwatch.health.cycles import Cycles
 from packwatch.pipeline.monitor import Monitor
 from packwatch.records.readings import Readings
 
@@ -39,6 +40,7 @@ def warm_up(packs: Collection["LivePack"]) -> None:
             for settings, model in spares:
                 monitor, readings = Monitor(settings, model), _made_up(model, settings.cells)
                 monitor.watch.feed(readings.voltage_v, monitor.screen.feed(readings), _NO_ROWS)
+                Cycles(model, settings.cells).feed(readings)
     for settings, model in spares:
         Monitor(settings, model).feed(_made_up(model, settings.cells))
 

@@ -11,6 +11,8 @@ from packwatch.health.traits import Trait, median
 from packwatch.records.estimates import Estimates
 from packwatch.records.state import Kind
 
+_SIGMAS = 2
+"""What ± stands for wherever people read it. `evidence` holds one sigma, as its names say."""
 _ADVICE: dict[Kind, str] = {
     "high_resistance": (
         "Check the busbars and terminals for looseness, corrosion or heat marks; if they are sound, the "
@@ -67,7 +69,7 @@ class Figures:
 def describe(kind: Kind, index: int, trait: Trait, figures: Figures) -> tuple[str, dict[str, float]]:
     """What is odd about one cell, to follow its name, and the evidence."""
     effect, sigma = float(trait.effect[index]), float(trait.sigma[index])
-    share = f"{100 * effect:.0f} ± {100 * sigma:.1f} %"
+    share = f"{100 * effect:.0f} ± {100 * _SIGMAS * sigma:.1f} %"
     capacity_ah = float(figures.capacity_ah[index])
     if kind == "high_resistance":
         ohm = float(figures.r0_ohm[index])
@@ -84,8 +86,8 @@ def describe(kind: Kind, index: int, trait: Trait, figures: Figures) -> tuple[st
     elif kind == "self_discharge":
         leak_a, sigma_a = effect * capacity_ah / 24, sigma * capacity_ah / 24
         text = (
-            f"drains itself {_three(1e3 * leak_a)} ± {_three(1e3 * sigma_a, 2)} mA faster than the pack's "
-            f"typical cell: {_three(100 * effect, 2)} % of its charge a day"
+            f"drains itself {_three(1e3 * leak_a)} ± {_three(1e3 * _SIGMAS * sigma_a, 2)} mA faster than "
+            f"the pack's typical cell: {_three(100 * effect, 2)} % of its charge a day"
         )
         evidence = {"leak_a": leak_a, "leak_sigma_a": sigma_a}
     elif kind == "abnormal_voltage":
@@ -99,7 +101,7 @@ def describe(kind: Kind, index: int, trait: Trait, figures: Figures) -> tuple[st
         side = "fuller" if soc > figures.typical_soc else "emptier"
         text = (
             f"is at {100 * soc:.1f} % SOC against the pack's {100 * figures.typical_soc:.1f} %: "
-            f"{100 * effect:.1f} ± {100 * sigma:.1f} points {side} "
+            f"{100 * effect:.1f} ± {100 * _SIGMAS * sigma:.1f} points {side} "
             "than its capacity explains"
         )
         evidence = {"soc": soc, "pack_soc": figures.typical_soc}
@@ -130,17 +132,18 @@ def about_cells(kind: Kind, indices: Ints, trait: Trait, figures: Figures) -> tu
 
 def about_pack_capacity(name: str, now_ah: float, sigma_ah: float, rated_ah: float) -> str:
     return (
-        f"{name} holds {_three(now_ah)} ± {_three(sigma_ah, 2)} Ah against the rated {_three(rated_ah)} Ah: "
-        f"{100 * (1 - now_ah / rated_ah):.0f} % less. Check capacity_ah and the current sensor's scale; if "
-        "they are right, confirm the wear with a capacity test."
+        f"{name} holds {_three(now_ah)} ± {_three(_SIGMAS * sigma_ah, 2)} Ah against the rated "
+        f"{_three(rated_ah)} Ah: {100 * (1 - now_ah / rated_ah):.0f} % less. Check capacity_ah and the "
+        "current sensor's scale; if they are right, confirm the wear with a capacity test."
     )
 
 
 def about_pack_resistance(name: str, now_ohm: float, sigma_ohm: float, usual_ohm: float) -> str:
     return (
-        f"{name} has a resistance of {_ohms(now_ohm)} ± {_ohms(sigma_ohm)} against the {_ohms(usual_ohm)} "
-        f"expected at this SOC and temperature: {100 * (now_ohm / usual_ohm - 1):.0f} % more. Check the "
-        "connections, the current sensor's scale and the temperature sensors; if they are sound, it is wear."
+        f"{name} has a resistance of {_ohms(now_ohm)} ± {_ohms(_SIGMAS * sigma_ohm)} against the "
+        f"{_ohms(usual_ohm)} expected at this SOC and temperature: {100 * (now_ohm / usual_ohm - 1):.0f} % "
+        "more. Check the connections, the current sensor's scale and the temperature sensors; "
+        "if they are sound, it is wear."
     )
 
 

@@ -89,6 +89,9 @@ class Outbox:
     def _add(self, name: str, alert: Alert) -> bool:
         route, queue, rank = self._routes[name], self._queues[name], SEVERITY_RANK[alert["severity"]]
         told = queue["told"].get(alert["id"])
+        if alert.get("snoozed_until"):  # The route forgets it, and so hears of it anew when the snooze ends.
+            queue["told"].pop(alert["id"], None)
+            return False
         if alert["cleared_at"]:
             if queue["told"].pop(alert["id"], None) is None or not route.send_cleared:
                 return False

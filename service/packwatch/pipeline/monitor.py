@@ -5,7 +5,7 @@ Nothing here does I/O or reads a clock, so the daemon and replay give the same n
 
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -67,7 +67,7 @@ class Monitor:
         )
         self.diagnosis = Diagnosis(model, cells, rules, self.included)
         self.exposure = Exposure(model.capacity_ah)
-        self.alerts = AlertBook(settings.name, rules, wall)
+        self.alerts = AlertBook(settings.name, rules, wall, cells, settings.cells_per_module)
         self.last: Readings | None = None
         """The newest row."""
         self._sampler, self._assessments = Sampler(every_s), TimeGrid(ASSESS_EVERY_S)
@@ -132,11 +132,12 @@ class Monitor:
             self.watch.sensors_c[None],
         )
 
-    def reset_cell(self, cell: int, time_s: float) -> None:
-        """Forget a cell, numbered from 1, that was replaced, and clear the alerts about it."""
+    def reset_cells(self, cells: Collection[int], time_s: float) -> None:
+        """Forget cells, numbered from 1, that were replaced, and clear the alerts about them."""
         for part in (self.screen, self.estimator, self.diagnosis):
-            part.reset_cell(cell - 1)
-        self.alerts.withdraw(time_s, cell)
+            for cell in cells:
+                part.reset_cell(cell - 1)
+        self.alerts.withdraw(time_s, cells)
         self.watch.report_again()
 
     def save(self) -> dict[str, Saved]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from packwatch.alerts.book import SEVERITY_RANK
 from packwatch.common.arrays import Floats
+from packwatch.health.modules import module_states
 from packwatch.pipeline.monitor import Monitor
 from packwatch.records.readings import Readings
 from packwatch.records.state import Alert, CellState, PackState, Status, iso
@@ -96,6 +97,15 @@ def snapshot(monitor: Monitor, intake: Intake, now_s: float | None = None) -> Pa
             for values in zip(*cell_values.values(), strict=True)
         ],
     }
+    state["modules"] = module_states(
+        settings.cells_per_module,
+        monitor.model,
+        [cell["status"] for cell in state["cells"]],
+        state["weakest"],
+        columns["soc"],
+        columns["capacity_ah"],
+        monitor.included,
+    )
     return cast(PackState, state)
 
 

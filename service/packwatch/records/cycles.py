@@ -1,8 +1,10 @@
 """A charge or a discharge, as a row of the table of cycles."""
 
-from typing import Literal
+from typing import Literal, cast
 
 from typing_extensions import TypedDict
+
+from packwatch.records.state import iso
 
 
 class CycleFigures(TypedDict):
@@ -38,3 +40,8 @@ class DatedCycle(CycleFigures):
 
 FIGURES = tuple(CycleFigures.__annotations__)[1:]
 COLUMNS = ("kind", "start_s", "end_s", *FIGURES)
+
+
+def dated(row: Cycle, start_unix_s: float, end_unix_s: float) -> DatedCycle:
+    figures = {name: row.get(name) for name in CycleFigures.__annotations__}
+    return cast(DatedCycle, figures | {"start": iso(start_unix_s), "end": iso(end_unix_s)})

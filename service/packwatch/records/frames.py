@@ -50,6 +50,26 @@ class Frames:
         )
 
     @classmethod
+    def joined(cls, pieces: Sequence[Self]) -> Self:
+        channels = tuple(dict.fromkeys(name for piece in pieces for name in piece.channels))[:256]
+        places = {name: place for place, name in enumerate(channels)}
+        data = np.zeros((sum(map(len, pieces)), max(piece.data.shape[1] for piece in pieces)), np.uint8)
+        for piece, end in zip(pieces, np.cumsum([len(piece) for piece in pieces]), strict=True):
+            data[end - len(piece) : end, : piece.data.shape[1]] = piece.data
+        return cls(
+            time_s=np.concatenate([piece.time_s for piece in pieces]),
+            can_id=np.concatenate([piece.can_id for piece in pieces]),
+            flags=np.concatenate([piece.flags for piece in pieces]),
+            length=np.concatenate([piece.length for piece in pieces]),
+            data=data,
+            channel=np.concatenate(
+                [np.array([places.get(n, 255) for n in p.channels], np.uint8)[p.channel] for p in pieces]
+            ),
+            channels=channels,
+            damaged=sum(piece.damaged for piece in pieces),
+        )
+
+    @classmethod
     def from_messages(cls, messages: Sequence["can.Message"]) -> Self:
         length = np.array([min(len(message.data), 64) for message in messages], np.uint8)
         width = 64 if length.max(initial=0) > 8 else 8

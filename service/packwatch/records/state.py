@@ -40,15 +40,19 @@ class Alert(TypedDict):
     kind: Kind
     cells: list[int]
     """Empty when the alert is about the whole pack."""
+    modules: list[int]
+    """Those that its cells lie in. Empty without `cells_per_module`."""
     severity: Severity
     message: str
     evidence: dict[str, float]
     """The figures behind the message. Names end in their unit."""
     raised_at: str
     updated_at: str
-    """When it was last raised, escalated, acknowledged or cleared."""
+    """When it was last raised, escalated, acknowledged, snoozed or cleared."""
     acknowledged_at: str | None
     cleared_at: str | None
+    snoozed_until: str | None
+    """Until then nothing is sent about it, unless it gets worse."""
 
 
 class CellState(TypedDict):
@@ -74,6 +78,23 @@ class CellState(TypedDict):
     temperature_c: float | None
     bleed_ah: float | None
     """The charge to take out of this cell in order to balance the pack."""
+
+
+class ModuleState(TypedDict):
+    """`cells_per_module` cells that are replaced together."""
+
+    module: int
+    cells: list[int]
+    status: Status
+    """That of its worst cell."""
+    rank: int
+    """1 for the weakest."""
+    replace_gain_ah: float | None
+    """The usable charge that the pack would win if this module had typical cells, at the best SOC."""
+    replace_gain_wh: float | None
+    balance_gain_ah: float | None
+    """The same, if only its cells' SOC were put right."""
+    balance_gain_wh: float | None
 
 
 class WeakCell(TypedDict):
@@ -144,6 +165,8 @@ class PackState(PackSummary):
     """A pack with its cells."""
 
     cells: list[CellState]
+    modules: list[ModuleState]
+    """Empty without `cells_per_module`."""
 
 
 PACK_COLUMNS = (

@@ -1,4 +1,4 @@
-"""The report's two figures, as SVG."""
+"""The report's figures, as SVG."""
 
 import io
 import warnings
@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from packwatch.common.arrays import Floats
+from packwatch.health.evidence import Evidence
 from packwatch.records.state import CellState
 
 _INK, _PALE = "#44505c", "#c9d1d9"
@@ -36,7 +37,7 @@ _STYLE: Any = {
 def over_time(trace: Mapping[str, Floats], marked: Sequence[int]) -> str:
     """Current, voltage and SOC, with the marked cells drawn against the rest."""
     elapsed_s = trace["time_s"] - trace["time_s"][0]
-    unit, unit_s = ("hours", 3600) if elapsed_s[-1] > 7200 else ("minutes", 60)
+    unit, unit_s = _time_unit(elapsed_s[-1])
     time = elapsed_s / unit_s
     several = trace["soc"].shape[1] > 1
     with rc_context(_STYLE), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
@@ -88,6 +89,33 @@ def by_cell(cells: Sequence[CellState], marked: Sequence[int]) -> str:
             axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         figure.supxlabel("cell", fontsize=9)
         return _svg(figure)
+
+
+def of_evidence(evidence: Evidence, first_s: float) -> str:
+    """An alert's cells as points, over the band of the others."""
+    x, band_x = np.array(evidence["x"]), np.array(evidence["band_x"])
+    if evidence["axis"] == "time_s":
+        unit, unit_s = _time_unit(x[-1] - first_s)
+        x, band_x, label = (x - first_s) / unit_s, (band_x - first_s) / unit_s, f"{unit} from the start"
+    elif evidence["axis"] == "current_a":
+        label = "current, A (positive charges)"
+    else:
+        label = "the median cell's voltage, V (empty to full)"
+    with rc_context(_STYLE):
+        figure = Figure((9, 2.9), layout="constrained")
+        axes = figure.subplots()
+        low_mv, high_mv = 1e3 * np.array([evidence["band_low_v"], evidence["band_high_v"]])
+        axes.fill_between(band_x, low_mv, high_mv, color=_PALE, label="95 % of the others")
+        for points, colour in zip(evidence["cells"], _MARKED, strict=False):
+            deviation_mv = 1e3 * np.array(points["deviation_v"], float)
+            axes.plot(x, deviation_mv, ".", color=colour, markersize=3, label=f"cell {points['cell']}")
+        axes.set(title="Measured voltage less the median cell's, mV", xlabel=label)
+        figure.legend(loc="outside right upper", markerscale=3)
+        return _svg(figure)
+
+
+def _time_unit(length_s: float) -> tuple[str, int]:
+    return ("days", 86_400) if length_s > 432_000 else ("hours", 3600) if length_s > 7200 else ("minutes", 60)
 
 
 def _svg(figure: Figure) -> str:

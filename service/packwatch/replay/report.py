@@ -7,18 +7,24 @@ import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from packwatch.common.wording import name_cells
-from packwatch.records.state import PackState, Samples, iso
+from packwatch.health.evidence import evidence, has_plot
+from packwatch.records.state import Alert, PackState, Samples, iso
 from packwatch.replay import plots
 from packwatch.replay.run import Replay
 from packwatch.replay.trace import Trace
 from packwatch.replay.verdict import duration, headline
+from packwatch.replay.windows import Windows
 
 _MOST_MARKED = 6
+_MOST_PLOTS, _MOST_POINTS = 8, 600
+_MOST_CYCLES = 200
 
 
 class Report:
     def __init__(self, run: Replay) -> None:
         self._run, self._trace = run, Trace(run.settings.cells)
+        self._windows = Windows(run.settings.cells)
+        run.observers.append(self._windows.feed)
 
     def add(self, samples: Samples) -> None:
         self._trace.add(samples)
@@ -29,7 +35,7 @@ class Report:
         ranked = [weak["cell"] for weak in state["weakest"] if weak["cell"] in unwell]
         marked = list(dict.fromkeys(ranked + unwell))[:_MOST_MARKED]
         pages = Environment(loader=PackageLoader(__package__, ""), autoescape=True, undefined=StrictUndefined)
-        pages.filters |= {"figure": _figure, "duration": duration}
+        pages.filters |= {"figure": _figure, "duration": duration, "cells": name_cells}
         judged = any(cell["status"] != "unknown" for cell in cells)
         return pages.get_template("report.html").render(
             state=state,
@@ -38,9 +44,24 @@ class Report:
             length=duration(self._run.duration_s),
             over_time=plots.over_time(self._trace.columns, marked),
             by_cell=plots.by_cell(cells, marked) if len(cells) > 1 else None,
+            evidence=self._evidence(state["alerts"]),
+            modules=sorted(state["modules"], key=lambda module: module["rank"]),
+            cycles=self._run.cycles(),
+            most_cycles=_MOST_CYCLES,
             quality=self._quality(state),
             version=version("packwatch"),
         )
+
+    def _evidence(self, alerts: list[Alert]) -> dict[str, tuple[str, str]]:
+        """A plot and its caption, by the alert's id. The open alerts have the first claim."""
+        plotted = sorted(filter(has_plot, alerts), key=lambda alert: alert["cleared_at"] is not None)
+        measured, first_s = self._windows.measured(), self._run.first_s or 0.0
+        found = {alert["id"]: evidence(alert, measured, _MOST_POINTS) for alert in plotted[:_MOST_PLOTS]}
+        return {
+            key: (plots.of_evidence(each, first_s), each["caption"])
+            for key, each in found.items()
+            if each["x"]
+        }
 
     def _quality(self, state: PackState) -> dict[str, Any]:
         run, trace = self._run, self._trace.columns
@@ -61,15 +82,19 @@ class Report:
             facts |= counts | {"Damaged lines": f"{run.damaged_frames:,}"}
         else:
             facts["Rows"] = f"{run.rows:,}"
-        facts["Current"] = _span(trace["low_a"], trace["high_a"], "A") or "not measured"
+        facts["Current"] = _span(self._windows.low_a, self._windows.high_a, "A", 2) or "not measured"
         facts["SOC covered"] = _span(100 * trace["usable_soc"], 100 * trace["usable_soc"], "%") or "not known"
         facts["Temperature"] = "not measured" if state["temperature_c"] is None else "measured"
         source = "a preset, not fitted to these cells" if run.model.generic else "fitted"
         return facts | {"Model": f"{state['model']} ({source})", "Estimator": state["estimator"]}
 
 
-def _span(low: Any, high: Any, unit: str) -> str | None:
-    return f"{np.nanmin(low):.1f} to {np.nanmax(high):.1f} {unit}" if np.isfinite(low).any() else None
+def _span(low: Any, high: Any, unit: str, decimals: int = 1) -> str | None:
+    return (
+        f"{_figure(np.nanmin(low), 1, decimals)} to {_figure(np.nanmax(high), 1, decimals)} {unit}"
+        if np.isfinite(low).any()
+        else None
+    )
 
 
 def _figure(value: float | None, factor: float = 1, decimals: int = 1) -> str:

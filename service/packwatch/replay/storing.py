@@ -9,6 +9,7 @@ from pathlib import Path
 
 from packwatch.common.paths import default_data_dir, locked
 from packwatch.common.validation import checked, with_environment
+from packwatch.records.cycles import dated
 from packwatch.records.state import Samples, iso
 from packwatch.replay.run import Replay
 from packwatch.storage.settings import StorageSettings
@@ -37,6 +38,10 @@ def storing(
             store.add_alert(
                 alert if alert["cleared_at"] else alert | {"cleared_at": ended_at, "updated_at": ended_at}
             )
+        for row in run.cycles():
+            start_s, end_s = (run.unix_time((run.first_s or 0.0) + s) for s in (row["start_s"], row["end_s"]))
+            store.add_entry("cycles", name, dated(row, start_s, end_s))
+        store.set_state(run.summary() | {"alerts": run.monitor.alerts.open()})
         await store.drain()
 
     async def close() -> None:
@@ -52,6 +57,15 @@ def storing(
         stack.callback(lambda: runner.run(close()))
         yield lambda samples: runner.run(add(samples))
         runner.run(finish())
+    if (health := store.health()).duplicate_samples:
+        log.warning(
+            "%s of the %s samples of %r were stored already, and are left as they were.",
+            *(
+                f"{health.duplicate_samples:,}",
+                f"{health.duplicate_samples + health.written_samples:,}",
+                name,
+            ),
+        )
     if not run.dated:
         start = iso(run.unix_time(run.first_s or 0.0))
         log.warning("%s holds no date. It is stored as from %s, when it was saved.", run.paths[0], start)

@@ -2,7 +2,7 @@
 
 import textwrap
 
-from packwatch.common.wording import name_cells
+from packwatch.common.wording import name_cells, name_numbers
 from packwatch.records.state import PackState
 
 
@@ -12,8 +12,10 @@ def headline(state: PackState) -> str:
     judged = sum(cell["status"] != "unknown" for cell in state["cells"])
     count = sum(alert["cleared_at"] is None for alert in state["alerts"])
     cleared = len(state["alerts"]) - count
+    modules = [each["module"] for each in state["modules"] if each["status"] in ("warning", "critical")]
     if unwell:
-        return f"{name_cells(unwell).capitalize()} need{'s' * (len(unwell) == 1)} attention."
+        where = f", in {name_numbers('module', modules)}" if modules else ""
+        return f"{name_cells(unwell).capitalize()} need{'s' * (len(unwell) == 1)} attention{where}."
     if count:
         return f"{count} alert{'s are' if count > 1 else ' is'} open."
     past = f" {cleared} alert{'s' * (cleared > 1)} came and went." if cleared else ""
@@ -38,8 +40,8 @@ def as_text(state: PackState, duration_s: float) -> str:
     size = f"{len(cells)} cell{'s' * (len(cells) > 1)}"
     lines = [f"{state['name']}: {size}, {duration(duration_s)}{frames}{rejected}", headline(state), ""]
     if state["soc"] is not None:
-        sigma = f" (sigma {100 * state['soc_sigma']:.1f})" if state["soc_sigma"] is not None else ""
-        lines.append(f"  {'Usable SOC':<12}{100 * state['soc']:.1f} %{sigma}")
+        sigma = f" ± {200 * state['soc_sigma']:.1f}" if state["soc_sigma"] is not None else ""
+        lines.append(f"  {'Usable SOC':<12}{100 * state['soc']:.1f}{sigma} %")
     if state["net_ah"] is not None:
         lines.append(f"  {'Net charge':<12}{state['net_ah']:+.3f} Ah")
     for label, key, factor, form, unit in (

@@ -65,8 +65,8 @@ class CanSource:
                     self.bus.reader.send(message)
         readings = Readings.joined(pieces or [self._no_rows])
         if not batches:
-            return Delivery(readings, now_s)
-        return Delivery(readings, float(batches[-1].time_s[-1]), float(batches[0].time_s[0]))
+            return Delivery(readings, now_s, frames=())
+        return Delivery(readings, float(batches[-1].time_s[-1]), float(batches[0].time_s[0]), batches)
 
     def pending(self) -> Readings:
         return self.decoder.pending()

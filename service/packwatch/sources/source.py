@@ -3,11 +3,12 @@
 `daemon/sources.py` picks the source, and `tests/daemon/test_sources.py` holds each one to this contract.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
 from packwatch.common.arrays import Saved
+from packwatch.records.frames import Frames
 from packwatch.records.readings import Readings
 from packwatch.sources.clock import Clock
 
@@ -22,6 +23,8 @@ class Delivery:
     """How far the input has been taken in. Silence up to here is real, and makes cells stale."""
     oldest_s: float | None = None
     """When its first message arrived, or None if none did."""
+    frames: Sequence[Frames] | None = None
+    """What came, for the recordings of alerts. None from a source with no frames, whose rows are recorded."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

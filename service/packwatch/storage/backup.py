@@ -20,6 +20,8 @@ VERSION = 1
 # In the order of restoring: `_REOPEN` relies on samples coming before their minutes.
 _TABLES = (
     "alerts",
+    "cycles",
+    "notes",
     "states",
     "open_minutes",
     "samples",

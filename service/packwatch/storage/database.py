@@ -55,8 +55,8 @@ class Database:
     ) -> None:
         """A server whose address may change is given as the function that finds it."""
         self._locate = dsn if callable(dsn) else None
-        self._dsn = "" if callable(dsn) else dsn
-        self.name = name or f"the database at {place(self._dsn)}"
+        self.dsn = "" if callable(dsn) else dsn
+        self.name = name or f"the database at {place(self.dsn)}"
         self._application = application
         self._pooled = False
         self._slots = asyncio.Semaphore(connections)
@@ -69,7 +69,7 @@ class Database:
         """Each statement gets `patience_s`. A read-only transaction sees one snapshot throughout."""
         await self.guarded(self._slots.acquire(), patience_s)
         try:
-            connection = await self._connection(min(patience_s, connect_timeout_s(self._dsn) or CONNECT_S))
+            connection = await self._connection(min(patience_s, connect_timeout_s(self.dsn) or CONNECT_S))
             try:
                 transaction = Transaction(self, connection, patience_s)
                 await self.guarded(connection.execute(_begin(patience_s, read_only)), min(patience_s, 30))
@@ -97,14 +97,14 @@ class Database:
             raise StorageUnavailable(f"{self.name} did not answer within {patience_s:g} s") from None
         except _FAILURES as error:
             kind = Rejected if isinstance(error, asyncpg.DataError) else StorageUnavailable
-            raise kind(f"{self.name} cannot be used: {without_secrets(_cause(error), self._dsn)}") from None
+            raise kind(f"{self.name} cannot be used: {without_secrets(_cause(error), self.dsn)}") from None
 
     async def _connection(self, patience_s: float) -> asyncpg.Connection:
         while self._idle:
             if not (connection := self._idle.pop()).is_closed():
                 return connection
         if self._locate:
-            self._dsn = self._locate()
+            self.dsn = self._locate()
         return await self.guarded(self._connect(), patience_s)
 
     async def _connect(self) -> asyncpg.Connection:
@@ -123,10 +123,10 @@ class Database:
 
     async def _open(self, **options: object) -> asyncpg.Connection:
         try:
-            return await asyncpg.connect(**connect_arguments(self._dsn, self._application), **options)
+            return await asyncpg.connect(**connect_arguments(self.dsn, self._application), **options)
         except _FAILURES as error:
             if isinstance(error, _BAD_OPTIONS) or "unsupported startup parameter" in str(error):  # PgBouncer
-                cause = without_secrets(_cause(error), self._dsn)
+                cause = without_secrets(_cause(error), self.dsn)
                 raise Misconfigured(
                     f"{self.name} cannot be used with this dsn: {cause}. Correct that key, or take it out"
                 ) from None

@@ -1,25 +1,27 @@
 """Stored history as CSV, read a window at a time, so that memory and locks do not grow with the range."""
 
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
-from typing import Literal
+from typing import Any, Literal
 
 from packwatch.common.errors import InputError, suggest
+from packwatch.records.cycles import FIGURES
 from packwatch.records.state import iso
-from packwatch.storage import columns
+from packwatch.storage import columns, logbook
 from packwatch.storage.columns import each
 from packwatch.storage.database import Database
 from packwatch.storage.records import EPOCH
 from packwatch.storage.schema import require_schema
 
-Rows = Literal["cells", "pack", "alerts"]
+Rows = Literal["cells", "pack", "alerts", "cycles", "notes"]
 Every = Literal["sample", "minute", "hour"]
 
 _LINES_AT_ONCE = 50_000
 _TICK = timedelta(microseconds=1)
 _FORMULA_STARTS = ("=", "+", "-", "@")
 _ALERT_TIMES = ("raised_at", "acknowledged_at", "cleared_at")
+_LOGBOOK_COLUMNS = {"cycles": ("kind", "start", "end", *FIGURES), "notes": ("time", "kind", "cells", "text")}
 _TIME = """to_char(time AT TIME ZONE 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS.MS"Z"')"""
 
 
@@ -56,6 +58,12 @@ async def csv_pieces(database: Database, selection: Selection) -> AsyncIterator[
         yield f"pack,id,kind,severity,cells,{','.join(_ALERT_TIMES)},message\n"
         for pack in packs:
             if lines := await _alerts(database, pack, selection):
+                yield lines
+        return
+    if selection.rows in _LOGBOOK_COLUMNS:
+        yield f"pack,{','.join(_LOGBOOK_COLUMNS[selection.rows])}\n"
+        for pack in packs:
+            if lines := await _logbook(database, pack, selection):
                 yield lines
         return
     source = _source(selection)
@@ -134,6 +142,26 @@ async def _alerts(database: Database, pack: _Pack, selection: Selection) -> str:
         fields = (pack.name, alert["id"], alert["kind"], alert["severity"], cells, *times, alert["message"])
         lines.append(",".join(map(as_text, fields)) + "\n")
     return "".join(lines)
+
+
+async def _logbook(database: Database, pack: _Pack, selection: Selection) -> str:
+    read = logbook.cycles if selection.rows == "cycles" else logbook.notes
+    async with database.transaction(120, read_only=True) as sql:
+        rows: Sequence[Mapping[str, Any]] = await read(
+            sql, pack.name, selection.start, selection.end, 2**31 - 1
+        )
+    lines = []
+    for row in reversed(rows):
+        if not selection.cells or set(selection.cells) & set(row.get("cells", [row.get("limiting_cell")])):
+            fields = (pack.name, *(row[name] for name in _LOGBOOK_COLUMNS[selection.rows]))
+            lines.append(",".join(map(_field, fields)) + "\n")
+    return "".join(lines)
+
+
+def _field(value: object) -> str:
+    if isinstance(value, list):
+        return " ".join(map(str, value))
+    return as_text(value) if isinstance(value, str) else "" if value is None else str(value)
 
 
 _COLUMNS_OF = "SELECT source.* FROM (SELECT) AS one LEFT JOIN ({}) AS source ON false"

@@ -11,15 +11,20 @@ import orjson
 from typing_extensions import TypedDict
 
 from packwatch.common.errors import InputError
+from packwatch.health.evidence import Measured
+from packwatch.records.cycles import DatedCycle
+from packwatch.records.notes import Note
 from packwatch.records.state import Alert, Kind, PackState, Severity, iso
-from packwatch.storage import history
+from packwatch.storage import history, logbook
 from packwatch.storage.columns import LATEST_S
 from packwatch.storage.database import Database, Row, StorageUnavailable, Transaction
 from packwatch.storage.dsn import check_dsn
 from packwatch.storage.history import CellHistory, PackHistory
+from packwatch.storage.measured import measured
 from packwatch.storage.records import EPOCH
 from packwatch.storage.schema import require_schema
-from packwatch.storage.states import unpack_state
+from packwatch.storage.states import as_json, unpack_state
+from packwatch.storage.trends import Trends, Wear, trends
 
 __all__ = ["CONNECTIONS", "AlertFilter", "AlertPage", "Reader", "StorageUnavailable", "open_reader"]
 
@@ -89,6 +94,34 @@ class Reader:
             total = await sql.value(f"SELECT count(*) {_MATCHING}", *values)
         return {"alerts": [_alert(row) for row in rows], "total": total}
 
+    async def alert(self, alert_id: str) -> Alert | None:
+        async with self._transaction() as sql:
+            row = await sql.row("SELECT * FROM packwatch.alerts WHERE id = $1", _text(alert_id))
+        return None if row is None else _alert(row)
+
+    async def measured(self, alert: Alert) -> Measured:
+        async with self._transaction() as sql:
+            return await measured(sql, alert)
+
+    async def trends(self, name: str, cell: int | None, levels: dict[Wear, float]) -> Trends:
+        async with self._transaction() as sql:
+            return await trends(sql, _text(name), cell, levels)
+
+    async def cycles(self, name: str, start: datetime, end: datetime, limit: int) -> list[DatedCycle]:
+        async with self._transaction() as sql:
+            return await logbook.cycles(sql, _text(name), _time(start), _time(end), _count(limit))
+
+    async def notes(
+        self, name: str, start: datetime, end: datetime, limit: int, cell: int | None
+    ) -> list[Note]:
+        async with self._transaction() as sql:
+            return await logbook.notes(sql, _text(name), _time(start), _time(end), _count(limit), cell)
+
+    async def add_note(self, note: Note) -> None:
+        async with self._transaction(read_only=False) as sql:
+            pack_id = await sql.value("SELECT id FROM packwatch_data.packs WHERE name = $1", note["pack"])
+            await sql.execute(logbook.WRITE["notes"], pack_id, as_json(note))
+
     async def acknowledge(self, alert_id: str) -> Alert | None:
         """None if there is no such alert. Doing it again changes nothing."""
         async with self._transaction(read_only=False) as sql:
@@ -153,7 +186,9 @@ def _alert(row: Row) -> Alert:
     fields = {
         name: iso(value.timestamp()) if isinstance(value, datetime) else value for name, value in row.items()
     }
-    return cast(Alert, {**fields, "evidence": orjson.loads(fields["evidence"])})
+    return cast(
+        Alert, {"modules": [], "snoozed_until": None, **fields, "evidence": orjson.loads(fields["evidence"])}
+    )
 
 
 def _text(text: str) -> str:

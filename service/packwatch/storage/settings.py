@@ -16,6 +16,8 @@ class StorageSettings(Section):
     keep_hours_days: int | None = Field(None, ge=1, le=36_500)
     spool_limit_mb: float = Field(1000, ge=0.01)
     """The most that may wait on disk for the database. Beyond it the oldest samples are dropped."""
+    recordings_limit_mb: float = Field(200, ge=0, le=1e9)
+    """The most that the recordings of alerts may take on disk. The oldest go first, and 0 keeps none."""
     write_every_s: float = Field(1, ge=0.1, le=300)
     """Longer spares an SD card, and is what a power cut can lose."""
 

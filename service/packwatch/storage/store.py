@@ -17,6 +17,7 @@ from packwatch.common.errors import InputError
 from packwatch.records.state import Alert, PackState, Samples
 from packwatch.storage.database import Database, Rejected, StorageUnavailable
 from packwatch.storage.location import EmbeddedServer
+from packwatch.storage.logbook import Table
 from packwatch.storage.ownership import Owner, site_of
 from packwatch.storage.reader import CONNECTIONS, Reader
 from packwatch.storage.records import Encoder
@@ -106,6 +107,9 @@ class Store:
 
     def add_alert(self, alert: Alert) -> None:
         self._alerts.put([Record(1, as_json(alert).encode())])
+
+    def add_entry(self, table: Table, pack: str, row: Mapping[str, object]) -> None:
+        self._alerts.put([Record(1, as_json({**row, "table": table, "pack": pack}).encode())])
 
     def set_state(self, state: PackState) -> None:
         self._states[state["name"]] = state

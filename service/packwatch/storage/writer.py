@@ -10,7 +10,7 @@ import orjson
 
 from packwatch.common.errors import InputError
 from packwatch.records.state import PackState
-from packwatch.storage import columns, retention, rollup
+from packwatch.storage import columns, logbook, retention, rollup
 from packwatch.storage.columns import each
 from packwatch.storage.database import APPLICATION, Database, Rejected
 from packwatch.storage.ownership import Owner
@@ -70,12 +70,15 @@ class Writer:
         return len(added)
 
     async def write_alerts(self, records: list[Record]) -> None:
-        alerts = [record.payload.decode() for record in records]
-        packs = [orjson.loads(alert)["pack"] for alert in alerts]
+        """Also the entries of the logbook, which share their spool."""
+        entries = [(orjson.loads(record.payload), record.payload.decode()) for record in records]
+        packs = [entry["pack"] for entry, _ in entries]
         await self._adopt(set(packs))
         async with self._database.transaction() as sql:
             await self._owner.confirm(sql, set(packs))
-            await sql.for_each(_SET_ALERT, zip((self._ids[pack] for pack in packs), alerts, strict=True))
+            for table, query in ((None, _SET_ALERT), *logbook.WRITE.items()):
+                if rows := [(self._ids[e["pack"]], text) for e, text in entries if e.get("table") == table]:
+                    await sql.for_each(query, rows)
 
     async def write_states(self, states: Collection[PackState]) -> None:
         rows = await asyncio.to_thread(lambda: [(self._ids[s["name"]], *pack_state(s)) for s in states])
@@ -158,12 +161,14 @@ ON CONFLICT (pack_id, time) DO UPDATE SET {each("{0} = excluded.{0}", _SLOW)}
 _SET_ALERT = """
 INSERT INTO packwatch_data.alerts AS stored
     (id, pack_id, kind, cells, severity, message, evidence, raised_at, updated_at, acknowledged_at,
-     cleared_at)
-SELECT id, $1, kind, cells, severity, message, evidence, raised_at, updated_at, acknowledged_at, cleared_at
+     cleared_at, modules, snoozed_until)
+SELECT id, $1, kind, cells, severity, message, evidence, raised_at, updated_at, acknowledged_at, cleared_at,
+       coalesce(modules, '{}'), snoozed_until
 FROM jsonb_populate_record(NULL::packwatch_data.alerts, $2::text::jsonb)
 ON CONFLICT (id) DO UPDATE
 SET kind = excluded.kind, cells = excluded.cells, severity = excluded.severity, message = excluded.message,
     evidence = excluded.evidence, updated_at = excluded.updated_at, cleared_at = excluded.cleared_at,
+    modules = excluded.modules, snoozed_until = excluded.snoozed_until,
     acknowledged_at = coalesce(
         excluded.acknowledged_at,
         CASE WHEN excluded.severity = stored.severity THEN stored.acknowledged_at END

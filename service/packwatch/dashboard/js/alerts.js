@@ -1,6 +1,7 @@
 // A pack's alerts: the open ones from its state, and past ones from the server.
 
 import { call } from "./api.js";
+import { saveFile } from "./csv.js";
 import { $, element, set, sync, tabs, write } from "./dom.js";
 import { cellNames, kindName, moment, prose } from "./format.js";
 import { poll } from "./live.js";
@@ -8,12 +9,18 @@ import { href, view } from "./view.js";
 
 const PAGE = 50;
 const MOST = 500;
+const SNOOZES_S = { "1 hour": 3600, "8 hours": 28800, "1 day": 86400, "1 week": 604800, "No longer": 0 };
 const list = $("#alerts");
 const note = $("#alerts-note");
 const more = $("#alerts-more");
 
 function times(alert) {
-  const stages = { Raised: alert.raised_at, acknowledged: alert.acknowledged_at, cleared: alert.cleared_at };
+  const stages = {
+    Raised: alert.raised_at,
+    acknowledged: alert.acknowledged_at,
+    "snoozed until": !alert.cleared_at && alert.snoozed_until,
+    cleared: alert.cleared_at,
+  };
   const passed = Object.entries(stages).filter(([, time]) => time);
   return passed.map(([stage, time]) => `${stage} ${moment(time)}`).join(", ");
 }
@@ -23,24 +30,49 @@ export function alertList(pack, isReadOnly) {
   let past = null;
   let limit = PAGE;
   let stopPolling = null;
-  // By id, the server's answer to an acknowledgement, until the stream has caught up with it.
+  // By id, the server's answer to a change, until the stream has caught up with it.
   const answered = new Map();
 
-  async function acknowledge(id) {
+  async function change(id, action, done, body) {
     try {
-      answered.set(id, await call(`alerts/${encodeURIComponent(id)}/ack`, {}, { method: "POST" }));
+      answered.set(id, await call(`alerts/${encodeURIComponent(id)}/${action}`, {}, { method: "POST", body }));
       write(note, "");
       draw(state);
     } catch (error) {
-      write(note, `The alert was not acknowledged. ${error.message}`);
+      write(note, `The alert was not ${done}. ${error.message}`);
     }
+  }
+
+  async function download(id) {
+    const read = async (response) => [
+      await response.blob(),
+      response.headers.get("content-disposition").split('"')[1],
+    ];
+    try {
+      saveFile(...(await call(`alerts/${encodeURIComponent(id)}/recording`, {}, { read, timeoutMs: 300000 })));
+      write(note, "");
+    } catch (error) {
+      write(note, `Nothing was downloaded. ${error.message}`);
+    }
+  }
+
+  function actions(id) {
+    const choices = Object.entries(SNOOZES_S).map(([label, value]) => element("option", { value }, label));
+    const snooze = element("select", { "aria-label": "Snooze" }, element("option", { hidden: true }, "Snooze"), ...choices);
+    snooze.addEventListener("change", () => {
+      change(id, "snooze", "snoozed", { for_s: Number(snooze.value) });
+      snooze.selectedIndex = 0;
+    });
+    const recording = element("button", { title: "Download the input around this alert" }, "Recording");
+    recording.addEventListener("click", () => download(id));
+    return element("div", { class: "actions" }, snooze, recording);
   }
 
   function create(alert) {
     const button = element("button", {}, "Acknowledge");
-    button.addEventListener("click", () => acknowledge(alert.id));
+    button.addEventListener("click", () => change(alert.id, "ack", "acknowledged"));
     const parts = [element("span", { class: "mark" }), element("a"), button, element("p"), element("small")];
-    return element("li", {}, ...parts);
+    return element("li", {}, ...parts, actions(alert.id));
   }
 
   function update(item, streamed) {
@@ -48,13 +80,16 @@ export function alertList(pack, isReadOnly) {
     const alert = answer?.updated_at > streamed.updated_at ? answer : streamed;
     const settled = Boolean(alert.acknowledged_at || alert.cleared_at);
     // A cell's own page has all of an open alert's message, so here its start will do.
-    set(item, { "data-settled": settled, "data-brief": alert.cells.length > 0 && !alert.cleared_at });
+    set(item, { "data-settled": settled || Boolean(alert.snoozed_until), "data-brief": alert.cells.length > 0 && !alert.cleared_at });
     set($(".mark", item), { "data-status": alert.severity, role: "img", "aria-label": alert.severity });
-    write($("a", item), `${cellNames(alert.cells)}: ${kindName(alert.kind).toLowerCase()}`);
-    set($("a", item), { href: alert.cells.length > 0 && href({ cell: alert.cells[0] }) });
+    const module = alert.modules?.length === 1 ? ` (module ${alert.modules[0]})` : "";
+    write($("a", item), `${cellNames(alert.cells)}${module}: ${kindName(alert.kind).toLowerCase()}`);
+    set($("a", item), { href: alert.cells.length > 0 && href({ cell: alert.evidence.worst_cell ?? alert.cells[0] }) });
     write($("p", item), prose(alert.message));
     write($("small", item), times(alert));
     $("button", item).hidden = settled || isReadOnly();
+    $("select", item).hidden = Boolean(alert.cleared_at) || isReadOnly();
+    $("select", item).lastChild.disabled = !alert.snoozed_until;
   }
 
   function watchPast() {

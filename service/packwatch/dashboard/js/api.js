@@ -11,21 +11,27 @@ export class Refusal extends Error {
 
 export const packPath = (name) => `packs/${encodeURIComponent(name)}`;
 
-export async function call(path, parameters = {}, { method = "GET", timeoutMs = 15000 } = {}) {
+const json = (response) => (response.status === 204 ? null : response.json());
+
+export async function call(path, parameters = {}, { method = "GET", body, read = json, timeoutMs = 15000 } = {}) {
   const query = String(new URLSearchParams(parameters));
   for (;;) {
     const sent = token();
     const response = await fetch(`api/v1/${path}${query && "?"}${query}`, {
       method,
-      headers: sent ? { Authorization: `Bearer ${sent}` } : {},
+      headers: {
+        ...(sent && { Authorization: `Bearer ${sent}` }),
+        ...(body && { "Content-Type": "application/json" }),
+      },
+      body: body && JSON.stringify(body),
       signal: AbortSignal.timeout(timeoutMs),
     }).catch(() => {
       throw new Refusal(0, "The monitor does not answer.");
     });
-    if (response.ok) return response.json();
+    if (response.ok) return read(response);
     if (response.status !== 401) {
-      const body = await response.json().catch(() => ({}));
-      throw new Refusal(response.status, body.detail ?? `The server answers ${response.status}.`);
+      const refusal = await response.json().catch(() => ({}));
+      throw new Refusal(response.status, refusal.detail ?? `The server answers ${response.status}.`);
     }
     if (sent === token()) await askForToken();
   }

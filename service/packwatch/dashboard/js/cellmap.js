@@ -103,6 +103,9 @@ export function drawMap(state, spread) {
     });
     if (written) write(value, layout.size.name === "large" ? spread.text(figure) : spread.figure(figure));
   });
+  state.modules?.forEach((module, index) =>
+    set(map.children[index], { "data-status": module.status, "data-flagged": isFlagged(module) }),
+  );
   drawScale(spread, span);
   refreshTooltip(state);
 }

@@ -1,9 +1,15 @@
-// Curves over time. Plotly is large, so it is fetched only when the first chart is asked for.
+// Curves over time, and the plots of evidence. Plotly is large, so it is fetched only when the first chart is asked for.
 
 import { element, set } from "./dom.js";
 import { colour } from "./theme.js";
 
 const GAP_STEPS = 5;
+const NOTE_REACH = 0.5;
+const AXES = {
+  current_a: { title: { text: "Current, A (positive charges)" } },
+  median_voltage_v: { title: { text: "The median cell's voltage, V (empty to full)" } },
+  time_s: { type: "date" },
+};
 let loading = null;
 
 export function loadPlotly() {
@@ -76,8 +82,67 @@ function bandTrace(times, [low, high]) {
   };
 }
 
+function render(plot, traces, unit, xaxis, more) {
+  const axis = { gridcolor: colour("line"), zerolinecolor: colour("line"), linecolor: colour("line") };
+  const layout = {
+    margin: { l: 64, r: 8, t: 6, b: 34 },
+    paper_bgcolor: "rgba(0,0,0,0)",
+    plot_bgcolor: "rgba(0,0,0,0)",
+    font: { family: getComputedStyle(plot).fontFamily, size: 11, color: colour("muted") },
+    showlegend: false,
+    hoverlabel: { bgcolor: colour("card"), bordercolor: colour("line"), font: { color: colour("ink") } },
+    xaxis: { ...axis, nticks: 6, tickangle: 0, spikethickness: 1, ...xaxis },
+    yaxis: {
+      ...axis,
+      fixedrange: true,
+      ticksuffix: ` ${unit}`,
+      nticks: 6,
+      ticklabelstandoff: 4,
+      automargin: true,
+      exponentformat: "none",
+    },
+    ...more,
+  };
+  Plotly.react(plot, traces, layout, {
+    displayModeBar: false,
+    responsive: true,
+    showTips: false,
+    doubleClick: false,
+  });
+}
+
+/** An alert's cells as points over the band of the others. `cell` stands out, if it is among them. */
+export function drawEvidence(plot, { axis, x, cells, band_x, band_low_v, band_high_v }, cell) {
+  set(plot, { "data-empty": !x.length });
+  if (!x.length) return clearChart(plot);
+  const placed = (values) => (axis === "time_s" ? values.map((at) => toLocal(1000 * at)) : values);
+  const milli = (values) => values.map((volts) => (volts == null ? null : 1000 * volts));
+  const band = {
+    name: "Others",
+    x: placed([...band_x, ...band_x.toReversed()]),
+    y: milli([...band_high_v, ...band_low_v.toReversed()]),
+    mode: "none",
+    fill: "toself",
+    fillcolor: `${colour("muted")}55`,
+    hoverinfo: "skip",
+  };
+  const points = cells.toSorted((one, other) => (one.cell === cell) - (other.cell === cell)).map((each) => ({
+    name: `Cell ${each.cell}`,
+    x: placed(x),
+    y: milli(each.deviation_v),
+    mode: "markers",
+    marker: { size: 4, color: colour(each.cell === cell ? "accent" : "high") },
+    hovertemplate: `Cell ${each.cell}: %{y:.1f} mV<extra></extra>`,
+  }));
+  render(plot, [band, ...points], "mV", { ...structuredClone(AXES[axis]), fixedrange: true, automargin: true }, {
+    dragmode: false,
+    showlegend: true,
+    legend: { orientation: "h", y: 1, yanchor: "bottom", itemsizing: "constant" },
+  });
+}
+
 /** `zoom` is the period shown, or null for all there is. `onZoom` gets the user's choice in the same form. */
-export function drawChart(plot, isoTimes, { lines, band, unit, digits }, zoom, onZoom) {
+export function drawChart(plot, isoTimes, { lines, band, unit, digits }, zoom, onZoom, notes) {
   const times = isoTimes.map(Date.parse);
   const empty = lines.every(({ values }) => values.every((value) => value == null));
   set(plot, { "data-empty": empty });
@@ -88,34 +153,21 @@ export function drawChart(plot, isoTimes, { lines, band, unit, digits }, zoom, o
     ...lines.map((line) => lineTrace(times, line, digits, unit)),
   ];
   const period = zoom ?? [Math.min(times[0], times.at(-1) - 10000), times.at(-1)];
-  const axis = { gridcolor: colour("line"), zerolinecolor: colour("line"), linecolor: colour("line") };
-  const layout = {
-    margin: { l: 64, r: 8, t: 6, b: 34 },
-    paper_bgcolor: "rgba(0,0,0,0)",
-    plot_bgcolor: "rgba(0,0,0,0)",
-    font: { family: getComputedStyle(plot).fontFamily, size: 11, color: colour("muted") },
-    showlegend: false,
+  const fresh = !plot.data;
+  const marked = notes.map(({ time, number }) => ({ x: toLocal(Date.parse(time)), number }));
+  // A note that is newer than the last sample must still show.
+  const reach = period[1] + NOTE_REACH * (period[1] - period[0]);
+  if (!zoom) period[1] = Math.max(period[1], ...notes.map(({ time }) => Date.parse(time)).filter((at) => at < reach));
+  render(plot, traces, unit, { type: "date", range: period.map(toLocal) }, {
     // A finger that drags wants to scroll the page.
     dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",
     hovermode: "x unified",
-    hoverlabel: { bgcolor: colour("card"), bordercolor: colour("line"), font: { color: colour("ink") } },
-    xaxis: { ...axis, type: "date", range: period.map(toLocal), nticks: 6, tickangle: 0, spikethickness: 1 },
-    yaxis: {
-      ...axis,
-      fixedrange: true,
-      ticksuffix: ` ${unit}`,
-      nticks: 6,
-      ticklabelstandoff: 4,
-      automargin: true,
-      exponentformat: "none",
-    },
-  };
-  const fresh = !plot.data;
-  Plotly.react(plot, traces, layout, {
-    displayModeBar: false,
-    responsive: true,
-    showTips: false,
-    doubleClick: false,
+    shapes: marked.map(({ x }) => ({
+      type: "line", x0: x, x1: x, y0: 0, y1: 1, yref: "paper", line: { color: colour("high"), width: 1.5 },
+    })),
+    annotations: marked.map(({ x, number }) => ({
+      x, y: 1, yref: "paper", xanchor: "right", yanchor: "top", text: String(number), showarrow: false, bgcolor: colour("card"),
+    })),
   });
   if (!fresh) return;
   plot.on("plotly_doubleclick", () => onZoom(null));

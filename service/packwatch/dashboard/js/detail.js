@@ -4,9 +4,12 @@ import { call, packPath } from "./api.js";
 import { clearChart, drawChart, loadPlotly } from "./charts.js";
 import { saveCsv } from "./csv.js";
 import { $, element, set, sync, tabs, write } from "./dom.js";
-import { duration, kindName, prose, STATUSES } from "./format.js";
+import { drawEvidenceOf } from "./evidence.js";
+import { duration, kindName, placeOf, prose, STATUSES } from "./format.js";
 import { poll } from "./live.js";
-import { cellPanels, packPanels } from "./panels.js";
+import { markReplaced } from "./modules.js";
+import { watchNotes } from "./notes.js";
+import { cellPanels, packPanels, trendPanels } from "./panels.js";
 import { CLOSED, go, href, view } from "./view.js";
 
 const RANGES_S = {
@@ -19,6 +22,7 @@ const RANGES_S = {
   "30d": 2592000,
   "1y": 31536000,
 };
+const TRENDS = "Trends";
 const REFRESH_MS = 5000;
 const dialog = $("#detail");
 const note = $("#detail-note");
@@ -28,6 +32,8 @@ let loaded = "";
 let charted = null;
 let columns = null;
 let stopPolling = null;
+let notes = [];
+let stopNotes = null;
 
 /** What the URL asks for, with anything senseless in it put right. */
 function asked() {
@@ -36,7 +42,7 @@ function asked() {
   return {
     cell: state.cells[cell - 1] ?? null,
     pack: history === "pack",
-    range: Object.hasOwn(RANGES_S, range) ? range : "1h",
+    range: Object.hasOwn(RANGES_S, range) || range === TRENDS ? range : "1h",
     zoom: zoom[0] < zoom[1] ? zoom : null,
     relative: Boolean(relative),
   };
@@ -44,14 +50,17 @@ function asked() {
 
 function fetchHistory(points) {
   const { cell, range, zoom } = asked();
-  // The pack's own clock, since that of the browser may be anything.
-  const now = state.time === null || state.stale ? Date.now() : Date.parse(state.time) + 1000;
+  const path = `${packPath(state.name)}${cell ? `/cells/${cell.cell}` : ""}`;
+  if (range === TRENDS) return call(`${path}/trends`);
+  // Up to the pack's last reading, since the browser's clock may be anything, and the pack a stored log.
+  const now = state.time === null ? Date.now() : Date.parse(state.time) + 1000;
   const [start, end] = (zoom ?? [now - 1000 * RANGES_S[range], now]).map((at) => new Date(at).toISOString());
-  return call(`${packPath(state.name)}${cell ? `/cells/${cell.cell}` : ""}/history`, { start, end, points });
+  return call(`${path}/history`, { start, end, points });
 }
 
 function panels() {
-  const { cell, relative } = asked();
+  const { cell, range, relative } = asked();
+  if (range === TRENDS) return trendPanels(cell, columns?.forecasts ? columns : null);
   return cell ? cellPanels(state, cell, relative) : packPanels(state);
 }
 
@@ -70,7 +79,9 @@ function zoomIn() {
 function plot() {
   if (!columns) return;
   panels().forEach((panel, place) => {
-    drawChart($(".plot", charts.children[place]), columns.time, panel.series(columns), asked().zoom, zoomTo);
+    const figure = charts.children[place];
+    write($("figcaption span", figure), panel.beside);
+    drawChart($(".plot", figure), columns.time, panel.series(columns), asked().zoom, zoomTo, notes);
   });
 }
 
@@ -79,7 +90,7 @@ function load(zoomed) {
   write(note, columns ? "" : "Loading…");
   stopPolling = poll(
     () => Promise.all([fetchHistory(1000), loadPlotly()]),
-    zoomed ? null : REFRESH_MS,
+    zoomed || asked().range === TRENDS ? null : REFRESH_MS,
     ([fetched]) => {
       columns = fetched;
       write(note, columns.time.length ? "" : "Nothing is stored for this period.");
@@ -90,7 +101,7 @@ function load(zoomed) {
 }
 
 function drawHeading(cell) {
-  const module = cell && state.cells_per_module && `module ${Math.ceil(cell.cell / state.cells_per_module)}`;
+  const module = cell && placeOf(cell.cell, state.cells_per_module);
   const age = cell?.stale && (cell.age_s == null ? "never read" : `last read ${duration(cell.age_s)} ago`);
   set($(".mark", dialog), { "data-status": (cell ?? state).status });
   write($("#detail-title"), cell ? `Cell ${cell.cell}` : "Pack history");
@@ -98,9 +109,10 @@ function drawHeading(cell) {
     $("#detail-about"),
     [STATUSES[(cell ?? state).status], state.name, module, age].filter(Boolean).join(" · "),
   );
-  for (const id of ["previous", "next", "relative", "chart-keys"]) $(`#${id}`).hidden = !cell;
+  for (const id of ["previous", "next", "chart-keys", "replaced"]) $(`#${id}`).hidden = !cell;
 
   const reasons = state.alerts.filter((alert) => alert.cells.includes(cell?.cell));
+  drawEvidenceOf(reasons, cell?.cell);
   const weak = state.weakest.find((each) => each.cell === cell?.cell);
   if (weak && !reasons.length) reasons.push({ id: "rank", message: weak.reason });
   sync($("#detail-reasons"), reasons, {
@@ -114,8 +126,9 @@ function drawHeading(cell) {
   });
 }
 
-export function drawDetail(newest) {
+export function drawDetail(newest, isReadOnly) {
   state = newest;
+  $("#note-form").hidden = isReadOnly;
   const { cell, pack, range, zoom, relative } = asked();
   if (!cell && !pack) return closeDetail();
   drawHeading(cell);
@@ -124,9 +137,21 @@ export function drawDetail(newest) {
     href: href({ range: key, from: null, to: null }),
     current: key === range && !zoom,
   });
-  tabs($("#ranges"), Object.keys(RANGES_S).map(choice));
+  tabs($("#ranges"), [...Object.keys(RANGES_S), TRENDS].map(choice));
+  // Another cell's curves must not stand under this one's name while its own are on their way.
+  const chart = JSON.stringify([cell?.cell, range === TRENDS]);
+  if (charted !== chart) {
+    charted = chart;
+    clearCharts();
+    stopNotes?.();
+    stopNotes = watchNotes(state.name, cell?.cell, (newer) => {
+      notes = newer;
+      plot();
+    });
+  }
   $("#unzoom").hidden = !zoom;
-  $("#band-key").hidden = relative;
+  $("#band-key").hidden = relative || range === TRENDS;
+  $("#relative").hidden = !cell || range === TRENDS;
   $("#relative input").checked = relative;
   sync(charts, panels(), {
     key: (panel) => panel.label,
@@ -143,9 +168,7 @@ export function drawDetail(newest) {
 
   const subject = JSON.stringify([cell?.cell, range, zoom, relative]);
   if (subject !== loaded) {
-    // Another cell's curves must not stand under this one's name while its own are on their way.
-    if (charted !== cell?.cell) clearCharts();
-    [loaded, charted] = [subject, cell?.cell];
+    loaded = subject;
     load(zoom);
   }
 }
@@ -157,8 +180,10 @@ function clearCharts() {
 
 export function closeDetail() {
   if (!loaded) return;
-  loaded = "";
+  [loaded, charted] = ["", null];
   stopPolling();
+  stopNotes();
+  drawEvidenceOf([]);
   clearCharts();
   charts.replaceChildren();
   dialog.close();
@@ -172,7 +197,8 @@ function step(by) {
 async function download() {
   const { cell } = asked();
   try {
-    saveCsv(await fetchHistory(10000), cell ? `${state.name}-cell-${cell.cell}` : state.name);
+    const { forecasts: _, ...fetched } = await fetchHistory(10000);
+    saveCsv(fetched, cell ? `${state.name}-cell-${cell.cell}` : state.name);
   } catch (error) {
     write(note, `Nothing was downloaded. ${error.message}`);
   }
@@ -184,6 +210,10 @@ $("#close").addEventListener("click", () => go(CLOSED));
 $("#zoom").addEventListener("click", zoomIn);
 $("#unzoom").addEventListener("click", () => zoomTo(null));
 $("#download").addEventListener("click", download);
+$("#replaced").addEventListener("click", () => {
+  const { cell } = asked().cell;
+  markReplaced(`${packPath(state.name)}/cells/${cell}`, `cell ${cell}`, $("#notes-status"));
+});
 $("#relative input").addEventListener("change", ({ target }) => go({ relative: target.checked ? 1 : null }));
 dialog.addEventListener("cancel", () => go(CLOSED));
 dialog.addEventListener("pointerdown", (event) => {

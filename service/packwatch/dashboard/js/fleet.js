@@ -57,7 +57,7 @@ function update(row, pack) {
   const findings = kinds.length > 2 ? `${kinds[0]}, and ${pack.alerts.length - 1} more` : kinds.join(", ");
   set(row, { "data-status": condition(pack) });
   set($(".mark", row), { "data-status": condition(pack), role: "img", "aria-label": condition(pack) });
-  write(state, pack.stale ? "Silent" : findings || "No fault");
+  write(state, pack.stale ? "Silent" : findings || (pack.status === "unknown" ? "Not yet judged" : "No fault"));
   write(age, pack.age_s == null ? "unknown" : `${duration(pack.age_s)} ago`);
   $("i", charge).style.width = `${100 * pack.soc}%`;
   write(charge.lastChild, percent(pack.soc));

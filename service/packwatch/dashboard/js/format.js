@@ -84,3 +84,7 @@ export function cellNames(cells) {
   if (runs.length > 3) return count(cells.length, "cell");
   return `Cells ${runs.map(([first, last]) => (first === last ? first : `${first}–${last}`)).join(", ")}`;
 }
+
+/** Such as "module 5, position 6", or null in a pack without modules. */
+export const placeOf = (cell, perModule) =>
+  perModule && `module ${Math.ceil(cell / perModule)}, position ${((cell - 1) % perModule) + 1}`;

@@ -2,10 +2,12 @@
 
 import { alertList } from "./alerts.js";
 import { drawMap } from "./cellmap.js";
+import { watchCycles } from "./cycles.js";
 import { closeDetail, drawDetail } from "./detail.js";
 import { $, set, tabs } from "./dom.js";
 import * as freshness from "./freshness.js";
 import { follow } from "./live.js";
+import { drawModules } from "./modules.js";
 import { drawProfile } from "./profile.js";
 import { QUANTITIES, Spread } from "./quantities.js";
 import { drawTiles, Trail } from "./tiles.js";
@@ -46,6 +48,7 @@ export function openPack(name, isReadOnly) {
   let state = null;
   const trail = new Trail(name);
   const alerts = alertList(name, isReadOnly);
+  const stopCycles = watchCycles(name);
 
   function redraw() {
     if (!state) return;
@@ -57,7 +60,8 @@ export function openPack(name, isReadOnly) {
     drawCells(state);
     drawRanking(state);
     alerts.draw(state);
-    drawDetail(state);
+    drawModules(state, isReadOnly());
+    drawDetail(state, isReadOnly());
   }
 
   more.onclick = () => {
@@ -88,6 +92,7 @@ export function openPack(name, isReadOnly) {
       stop();
       cancelAnimationFrame(frame);
       alerts.close();
+      stopCycles();
       closeDetail();
       main.hidden = true;
     },

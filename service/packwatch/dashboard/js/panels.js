@@ -117,3 +117,41 @@ export function packPanels(state) {
     },
   ];
 }
+
+function outlook({ forecasts }, kind) {
+  const forecast = forecasts.find((each) => each.kind === kind);
+  const day = (iso) => new Date(iso).toLocaleDateString([], { dateStyle: "medium" });
+  if (!forecast) return "no clear trend towards the critical level";
+  return `if this goes on, critical between ${day(forecast.earliest)} and ${day(forecast.latest)}`;
+}
+
+/** A point a day. `trends` is null until it has come. */
+export function trendPanels(cell, trends) {
+  const panel = (label, field, kind, unit, factor, digits) => ({
+    label: `${label}, day by day`,
+    now: "",
+    beside: !cell ? "of the median cell" : trends ? outlook(trends, kind) : "",
+    series: (c) => ({
+      lines: [
+        { name: "Median", role: cell ? "median" : "own", values: times(factor, c[`median_${field}`]) },
+        ...(cell ? [{ name: "This cell", role: "own", values: times(factor, c[field]) }] : []),
+      ],
+      unit,
+      digits,
+    }),
+  });
+  return [
+    panel("Capacity", "capacity_ah", "low_capacity", "Ah", 1, 2),
+    panel("Resistance", "r0_ohm", "high_resistance", "mΩ", 1000, 3),
+    {
+      label: cell ? "SOC against the median, day by day" : "Spread of SOC, day by day",
+      now: "",
+      beside: cell ? "" : "from the emptiest cell to the fullest",
+      series: (c) => ({
+        lines: [{ name: "SOC", role: "own", values: times(100, cell ? c.soc_offset : c.soc_spread) }],
+        unit: "%",
+        digits: 1,
+      }),
+    },
+  ];
+}

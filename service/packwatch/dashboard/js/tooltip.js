@@ -1,7 +1,7 @@
 // All that is known of the cell under the pointer or the keyboard's focus.
 
 import { $, element } from "./dom.js";
-import { duration, kindName, STATUSES } from "./format.js";
+import { duration, kindName, placeOf, STATUSES } from "./format.js";
 import { QUANTITIES, Spread } from "./quantities.js";
 
 const GAP_PX = 8;
@@ -26,7 +26,8 @@ function draw() {
     .filter((alert) => alert.cells.includes(cell.cell))
     .map((alert) => kindName(alert.kind));
   const age = cell.stale && cell.age_s != null ? [`read ${duration(cell.age_s)} ago`] : [];
-  const about = [...(kinds.length ? kinds : [STATUSES[cell.status]]), ...age].join(", ");
+  const health = [...(kinds.length ? kinds : [STATUSES[cell.status]]), ...age].join(", ");
+  const about = [health, placeOf(cell.cell, state.cells_per_module)].filter(Boolean).join(" · ");
   tooltip.replaceChildren(
     element("p", {}, element("b", {}, `Cell ${cell.cell}`), ` ${about}`),
     ...rows(cell),
