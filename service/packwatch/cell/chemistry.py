@@ -23,12 +23,20 @@ class Chemistry:
 CHEMISTRIES = {
     "nmc": Chemistry(3.7, 2.5, 4.25, 0.005, 2500.0),
     "nca": Chemistry(3.7, 2.5, 4.25, 0.005, 2500.0),
+    "lco": Chemistry(3.8, 2.5, 4.25, 0.005, 2500.0),
+    "lmo": Chemistry(3.9, 2.5, 4.25, 0.004, 2500.0),
     "lfp": Chemistry(3.3, 2.0, 3.7, 0.015, 2500.0, saturates=True),
     "lto": Chemistry(2.3, 1.5, 2.85, 0.003, 2500.0),
+    "sodium-ion": Chemistry(3.1, 1.5, 4.0, 0.005, 2500.0),
     "lead-acid": Chemistry(2.03, 1.7, 2.5, 0.003, 1500.0),
 }
 OTHER = "other"
 NAMES = (*CHEMISTRIES, OTHER)
+
+
+def title(chemistry: str) -> str:
+    """As it is written in a sentence."""
+    return chemistry.upper() if len(chemistry) == 3 else chemistry
 
 
 def cells_in_block(chemistry: str, middle_v: float) -> int:
@@ -53,12 +61,17 @@ def recognise(voltage_v: Floats) -> str:
     """The chemistry, from voltages at evenly spaced charge over most of a discharge.
 
     The median and the spread tell the families apart. Of the layered oxides, NMC has a plateau below
-    half charge and NCA is nearly straight. That label is a guess, and nothing is computed from it.
+    half charge and NCA is nearly straight; LCO and LMO lie higher, and differ in the same way.
+    That label is a guess, and nothing is computed from it.
     """
     low, middle, high = np.quantile(voltage_v, [0.2, 0.5, 0.8])
     spread = (high - low) / middle
     if 3.1 < middle < 3.4 and spread < 0.06:
         return "lfp"
+    if 2.8 < middle < 3.4 and spread > 0.15:
+        return "sodium-ion"
+    if 3.78 < middle < 4.05 and spread < 0.085:
+        return "lco" if middle - low < 0.8 * (high - middle) else "lmo"
     if 3.4 < middle < 4.05:
         return "nmc" if middle - low < 0.6 * (high - middle) else "nca"
     if 2.17 < middle < 2.5:

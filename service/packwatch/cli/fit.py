@@ -34,7 +34,7 @@ def fit(
     ] = None,
     chemistry: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help="nmc, nca, lfp, lto, lead-acid or other. Default: recognised."),
+        typer.Option(metavar="NAME", help="Such as nmc, lfp or lead-acid. Default: recognised."),
     ] = None,
     start_soc: Annotated[
         list[str] | None,

@@ -13,9 +13,12 @@ from packwatch.cell import chemistry
 from packwatch.cell.loading import PRESET_FOLDER
 from packwatch.cell.model import CellModel
 from packwatch.cell.writing import model_text
+from packwatch.common.arrays import Floats
 from packwatch.lab.fitting.anchoring import charge_efficiency
 from packwatch.lab.fitting.labtest import LabTest, lab_test
+from packwatch.lab.fitting.points import RestedPoints
 from packwatch.lab.fitting.procedure import TYPICAL_DROP, fit_model
+from packwatch.lab.fitting.slow import LEAST_RESTED_POINTS
 from packwatch.sources.tables import load_table
 
 
@@ -33,7 +36,7 @@ class Recipe:
 
 # Tests at room temperature only: how a small cell's resistance follows temperature in its fixture does
 # not carry over to other cells, and cold tests would swell the stated error for everyone.
-LITHIUM = (
+CELLS = (
     Recipe(
         "nmc",
         "calce_inr18650_20r",
@@ -59,6 +62,30 @@ LITHIUM = (
         "A123 26650",
         "A. Kawakita de Souza, doi:10.17632/p8kf893yv3.1, CC BY 4.0",
     ),
+    Recipe(
+        "lmo",
+        "leaf_lmo",
+        (),
+        ("25C_hppc",),
+        "2013 Nissan Leaf cell",
+        "G. Wiggins, S. Allu and H. Wang, Oak Ridge National Laboratory, doi:10.5281/zenodo.2580327, MIT",
+    ),
+    Recipe(
+        "lco",
+        "enertech_lco",  # written by simulate_lco
+        ("25C_ocv_c20",),
+        ("25C_hppc",),
+        "published parameters of an Enertech pouch cell",
+        "W. Ai et al., J. Electrochem. Soc. 167 (2020) 013512, simulated with PyBaMM",
+    ),
+    Recipe(
+        "sodium-ion",
+        "hina_sodium",
+        (),
+        ("25C_2c_cycles",),
+        "HiNa NaCR32140MP10",
+        "S. Clark, J. C. Guldahl and J. Tolchard, SINTEF, Battery Data Format examples, CC BY 4.0",
+    ),
 )
 LEAD_ACID = Recipe(
     "lead-acid",
@@ -76,11 +103,15 @@ def main(data: Path, out: Path = PRESET_FOLDER) -> None:
         return [lab_test(name, load_table(data / recipe.folder / f"{name}.csv.gz")) for name in names]
 
     made = []
-    for recipe in (*LITHIUM, LEAD_ACID):
+    for recipe in (*CELLS, LEAD_ACID):
         ocv, dynamic = read(recipe, *recipe.ocv), read(recipe, *recipe.dynamic)
         if not recipe.trust_charge:
             ocv = [_until_empty(test) for test in ocv]
-        fit = fit_model(ocv, dynamic, capacity_ah=recipe.capacity_ah, chemistry=recipe.chemistry)
+        if ocv:
+            fit = fit_model(ocv, dynamic, capacity_ah=recipe.capacity_ah, chemistry=recipe.chemistry)
+        else:
+            curve, capacity_ah = _curve_under_load(dynamic[0])
+            fit = fit_model([curve], dynamic, capacity_ah=capacity_ah, chemistry=recipe.chemistry)
         model = replace(fit.model, name=recipe.chemistry, credit=recipe.credit, generic=True)
         if recipe is LEAD_ACID:
             efficiency = charge_efficiency(read(recipe, "room_10days"), fit.loop.main, model.capacity_ah)
@@ -88,7 +119,7 @@ def main(data: Path, out: Path = PRESET_FOLDER) -> None:
             made.append(replace(block, description=f"12 V lead-acid block, from a {recipe.cell}"))
             made.append(replace(_one_of_six(block), description=f"2 V lead-acid cell, from a {recipe.cell}"))
         else:
-            description = f"{recipe.chemistry.upper()}, from the {recipe.cell}"
+            description = f"{chemistry.title(recipe.chemistry)}, from the {recipe.cell}"
             made.append(replace(_with_ordinary_r0(model), description=description))
     for model in made:
         text = model_text(model, comments=["Written by packwatch.lab.fitting.make_presets."])
@@ -99,6 +130,34 @@ def _until_empty(test: LabTest) -> LabTest:
     rows = slice(int(test.ah.argmin()) + 1)
     columns = ("time_s", "current_a", "voltage_v", "temperature_c", "ah")
     return replace(test, **{column: getattr(test, column)[rows] for column in columns})
+
+
+def _curve_under_load(test: LabTest) -> tuple[RestedPoints, float]:
+    """For want of a slow test: the last discharge, lifted to meet the rested voltages on its way."""
+    full = int(np.flatnonzero(test.ah > test.ah.max() - 0.01 * np.ptp(test.ah))[-1])
+    full = int(test.rest_ends[test.rest_ends <= full][-1])
+    depth_ah = test.ah[full] - test.ah
+    after = np.arange(len(depth_ah)) >= full
+    steady_a = np.median(test.current_a[after & (test.current_a < 0) & ~test.resting & (test.step_s > 0.9)])
+    loaded = after & np.isclose(test.current_a, steady_a, rtol=0.05)
+    rests = test.rest_ends[test.rest_ends >= full]
+    capacity_ah = float(depth_ah[loaded].max())
+
+    def loaded_v(at_ah: Floats) -> Floats:
+        return np.asarray(np.interp(at_ah, depth_ah[loaded], test.voltage_v[loaded]))
+
+    # The load has not yet polarised the cell as it leaves full, so the lift there says nothing.
+    lift_v = test.voltage_v[rests[1:]] - loaded_v(depth_ah[rests[1:]] - 0.002 * capacity_ah)
+    soc = np.r_[0.0, 0.01, 0.02, 0.035, np.linspace(0.05, 0.95, 19)]
+    at_ah = (1 - soc) * capacity_ah
+    rested_v = loaded_v(at_ah) + np.interp(at_ah, depth_ah[rests[1:]], lift_v)
+    if len(rests) < LEAST_RESTED_POINTS:  # Then a charge at the same current is as far above the curve.
+        charging = np.flatnonzero(~after & np.isclose(test.current_a, -steady_a, rtol=0.05))
+        charging = charging[charging > test.rest_ends[test.rest_ends < charging[-1]][-1]]
+        charged_ah, charged_v = depth_ah[charging][::-1], test.voltage_v[charging][::-1]
+        half_v = (charged_v - loaded_v(charged_ah)) / 2
+        rested_v = loaded_v(at_ah) + np.interp(at_ah, charged_ah, half_v)
+    return RestedPoints(test.name, np.r_[soc, 1.0], np.r_[rested_v, test.voltage_v[full]]), capacity_ah
 
 
 def _with_ordinary_r0(model: CellModel) -> CellModel:
