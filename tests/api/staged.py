@@ -100,6 +100,8 @@ def make_state(name="rig", cells=4, alerts=(), **changes):
         "discharge_power_w": 1400.0 * cells,
         "balance_gain_ah": 0.8,
         "current_offset_a": None,
+        "measured": None,
+        "learning": None,
         "weakest": weakest[:10],
         "alerts": list(alerts),
         "cells": states,
@@ -155,6 +157,9 @@ class Staged:
 
     async def reset_cells(self, pack, cells):
         self.resets += [(pack, cell) for cell in cells]
+
+    def model_file(self, pack):
+        return "version = 1\n"
 
     def counters(self):
         figures = PackCounters(bus_up=True, lag_s=0.02, counts={"frames": 9, "rejected_sentinel": 3})

@@ -124,7 +124,7 @@ def test_a_printed_preset_is_a_model_file(tmp_path):
 @needs_shared
 def test_the_generic_presets_are_what_their_recipes_give(tmp_path):
     make_presets.main(SHARED / "cells", tmp_path)
-    generic = [name for name in presets() if load_model(name).generic]
+    generic = [name for name in presets() if load_model(name).generic and name != "lco"]  # needs PyBaMM
     assert sorted(path.stem for path in tmp_path.iterdir()) == generic
     for name in generic:
         made, shipped = load_model(tmp_path / f"{name}.toml"), load_model(name)

@@ -77,4 +77,7 @@ class Backend(Protocol):
     def rules(self, pack: str) -> Rules:
         """The pack's thresholds, or the defaults where those are not known."""
 
+    def model_file(self, pack: str) -> str:
+        """What an existing pack has learned, as the text of a model file. InputError if there is none."""
+
     def counters(self) -> Counters: ...

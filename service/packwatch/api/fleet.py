@@ -158,6 +158,9 @@ class Fleet:
             f"This server only reads the database. Reset the cell on the daemon that watches {pack!r}."
         )
 
+    def model_file(self, pack: str) -> str:
+        raise InputError(f"This server only reads the database. Ask the daemon that watches {pack!r}.")
+
     def counters(self) -> Counters:
         return Counters(database_up=self._problem is None)
 

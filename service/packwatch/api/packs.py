@@ -11,7 +11,10 @@ from packwatch.api import limits
 from packwatch.api.context import CellNumber, Context, Fields, PackName
 from packwatch.api.logbook import replace_cells
 from packwatch.api.replies import encoded, problems, reply, selected, selection
+from packwatch.common.errors import InputError
 from packwatch.records.state import CellState, PackState, PackSummary, Status, WeakCell
+
+_TOML = "application/toml"
 
 
 class RankedCell(WeakCell):
@@ -71,6 +74,20 @@ def add_routes(app: FastAPI, context: Context) -> None:
         """Forget what was learned of a cell, because it has been replaced. Its history stays."""
         context.cell(name, n)
         await replace_cells(context, name, [n], f"Cell {n}")
+
+    @app.get(
+        "/api/v1/packs/{name}/model",
+        response_class=Response,
+        responses={200: {"content": {_TOML: {"schema": {"type": "string"}}}}, **problems(404, 409)},
+        tags=["packs"],
+    )
+    async def get_model(name: PackName) -> Response:
+        """The cell model as the pack has learned it: a file that `model` of another pack can name."""
+        context.pack(name)
+        try:
+            return Response(context.backend.model_file(name), media_type=_TOML)
+        except InputError as error:
+            raise HTTPException(409, str(error)) from None
 
     @app.get("/api/v1/weakest", response_model=list[RankedCell], tags=["packs"])
     async def list_weakest(

@@ -31,7 +31,14 @@ CHEMISTRIES = {
     "lead-acid": Chemistry(2.03, 1.7, 2.5, 0.003, 1500.0),
 }
 OTHER = "other"
+AUTO = "auto"
+"""Stands for the chemistry, and for the model's name, while the data is to tell which it is."""
 NAMES = (*CHEMISTRIES, OTHER)
+
+
+def are_kin(one: str, other: str) -> bool:
+    """Whether two chemistries work in one range of voltage, so that only their curves' shapes differ."""
+    return one == other or {one, other} <= {"nmc", "nca", "lco", "lmo"}
 
 
 def title(chemistry: str) -> str:

@@ -16,6 +16,7 @@ COMMANDS = (
     "check",
     "run",
     "replay",
+    "learn",
     "fit",
     "compare",
     "models",

@@ -15,8 +15,8 @@ if TYPE_CHECKING:
 
 
 def init(
-    model: Annotated[str, typer.Option(help="A preset such as nmc or lfp, or a file from `fit`.")],
     out: Annotated[Path, typer.Option(metavar="CONFIG", help="The configuration file to write.")],
+    model: Annotated[str, typer.Option(help="auto, a preset such as nmc or lfp, or a model file.")] = "auto",
     dbc: Annotated[Path | None, typer.Option(metavar="FILE", help="The DBC file of the BMS.")] = None,
     log: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A CAN log, best under a varying load.")
@@ -60,7 +60,7 @@ def init(
 
     if is_preset(model) and capacity_ah is None:
         raise InputError(
-            f"--capacity-ah is missing, which the preset {model} needs. Give one series position's."
+            f"--capacity-ah is missing, which the model {model} needs. Give one series position's."
         )
     given = {"name": name, "cells": 1 if cells is None else cells, "model": model, "capacity_ah": capacity_ah}
     cell_model = checked(PackSettings, given, "the command line").load_model()

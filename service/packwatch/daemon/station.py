@@ -22,6 +22,7 @@ from packwatch.notify.board import Board
 from packwatch.notify.notifier import Notifier
 from packwatch.records.notes import Note
 from packwatch.records.rules import Rules
+from packwatch.pipeline.learned import model_file
 from packwatch.records.state import Alert
 from packwatch.storage.reader import Reader
 from packwatch.storage.recordings import Recordings
@@ -135,6 +136,9 @@ class Station:
     async def reset_cells(self, pack: str, cells: Sequence[int]) -> None:
         await self.packs[pack].reset_cells(cells)
         self._post(self.packs[pack])
+
+    def model_file(self, pack: str) -> str:
+        return model_file(self.packs[pack].monitor.estimator.learner, pack)
 
     def counters(self) -> Counters:
         storage = self._store.health()

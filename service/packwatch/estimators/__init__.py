@@ -36,6 +36,8 @@ def create(
         raise InputError(f"There is no estimator {name!r}. {suggest(name, ESTIMATORS)}")
     if initial_soc is not None and not 0 <= initial_soc <= 1:
         raise InputError(f"The initial SOC is {initial_soc}. Give a fraction from 0 to 1.")
+    if model.chemistry == "auto" and name != DEFAULT:
+        raise InputError(f"The estimator {name} cannot tell the chemistry. Name a preset in place of 'auto'.")
     module, class_name = ESTIMATORS[name]
     method: type[Estimator] = getattr(import_module(f"{__name__}.{module}"), class_name)
     settings: dict[str, float] = {}

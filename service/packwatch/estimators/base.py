@@ -2,12 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 from packwatch.cell.model import CellModel
 from packwatch.common.arrays import Ints, Saved
 from packwatch.records.estimates import Estimates
 from packwatch.records.readings import Readings
+
+if TYPE_CHECKING:
+    from packwatch.estimators.learning.learner import Learner
 
 
 class Estimator(ABC):
@@ -19,6 +22,8 @@ class Estimator(ABC):
 
     TUNING: ClassVar[Mapping[str, float]] = {}
     """The settings that `[packs.tuning]` can change, with their defaults."""
+    learner: "Learner | None" = None
+    """Present if the method learns the cell model as it runs."""
 
     def __init__(
         self, model: CellModel, cells: int, initial_soc: float | None, tuning: Mapping[str, float]

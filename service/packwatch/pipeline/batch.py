@@ -7,7 +7,10 @@ from numpy.typing import ArrayLike
 
 from packwatch import estimators
 from packwatch.alerts.rules import DEFAULTS
+from packwatch.cell.chemistry import AUTO
+from packwatch.cell.loading import candidates, could_read, undecided
 from packwatch.cell.model import CellModel
+from packwatch.common.arrays import Floats
 from packwatch.common.errors import InputError
 from packwatch.common.timegrid import TimeGrid
 from packwatch.pipeline.arrays import measurements, seconds
@@ -56,7 +59,10 @@ def estimate(
     cells = volts.shape[1]
 
     method = estimators.create(estimator, model, cells, initial_soc, tuning)
-    readings, screen = ColumnFeed().readings(time, amps, volts, degrees), Screen(model, cells, DEFAULTS)
+    readings, screen = (
+        ColumnFeed().readings(time, amps, volts, degrees),
+        Screen(_to_screen_by(model, volts), cells, DEFAULTS),
+    )
     keep = np.union1d(TimeGrid(every_s or 0).pick(time), len(time) - 1)
     parts, length = [], max(_CHUNK_READINGS // cells, 64)
     for start in range(0, len(time), length):
@@ -69,3 +75,15 @@ def estimate(
             f"voltage_v holds no plausible reading for the model {model.name!r}. Is it in volts?"
         )
     return result
+
+
+def _to_screen_by(model: CellModel, volts: Floats) -> CellModel:
+    """Under `auto`, the first readings tell a cell from a 12 V block, which is all that the screen needs."""
+    if model.chemistry != AUTO or not len(first_v := volts[volts > 0][:1000]):
+        return model
+    typical_v = float(np.median(first_v))
+    possible = [
+        each for each in candidates(model.capacity_ah).values() if could_read(each, typical_v, typical_v)
+    ]
+    nearest = min(possible, key=lambda each: abs(np.median(each.ocv_v) - typical_v), default=model)
+    return undecided(nearest, [nearest, *possible])

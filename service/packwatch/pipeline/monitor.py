@@ -14,13 +14,16 @@ import numpy as np
 from packwatch import estimators
 from packwatch.alerts.book import AlertBook
 from packwatch.alerts.rules import with_overrides
+from packwatch.cell.chemistry import AUTO, are_kin
 from packwatch.cell.model import CellModel
 from packwatch.common.arrays import Floats, Ints, Saved
 from packwatch.common.timegrid import TimeGrid
+from packwatch.estimators.learning.pauses import new_pauses, stages
 from packwatch.health.diagnosis import Diagnosis
 from packwatch.health.exposure import Exposure
 from packwatch.health.figures import pack_figures
 from packwatch.pipeline.sampling import Sampler
+from packwatch.pipeline import learned
 from packwatch.records.estimates import Estimates, joined
 from packwatch.records.findings import Finding
 from packwatch.records.readings import Readings
@@ -32,6 +35,7 @@ if TYPE_CHECKING:
     from packwatch.pipeline.settings import PackSettings
 
 ASSESS_EVERY_S = 180.0
+_CHOOSE_EVERY_S = 900.0
 _NO_CURRENT = Finding(
     "setup",
     "no current",
@@ -56,6 +60,12 @@ class Monitor:
         wall: Callable[[float], float] = float,
     ) -> None:
         self.settings, self.model, self.wall = settings, model, wall
+        self.given = model
+        """`model` is the same, except under `auto`: then it follows what the learner presumes."""
+        self._choices = new_pauses(math.inf, eager=True, longest_s=_CHOOSE_EVERY_S)
+        self._presumed = model
+        self.set_up_fault: Finding | None = None
+        """What the screen now finds wrong with the set-up."""
         self.rules = rules = with_overrides(settings.alerts)
         cells = settings.cells
         self.included = ~np.isin(np.arange(1, cells + 1), settings.exclude_cells)
@@ -79,6 +89,34 @@ class Monitor:
 
     def feed(self, readings: Readings) -> Samples | None:
         """Take in rows, and return the samples that fell due among them."""
+        if self.given.chemistry != AUTO:
+            return self._feed(readings)
+        parts = []
+        for rows, pause in stages(self._choices, readings.time_s, np.zeros(len(readings))):
+            if samples := self._feed(readings[rows]):
+                parts.append(samples)
+            if pause:
+                self._follow_chemistry()
+        return Samples.joined(parts) if parts else None
+
+    def _follow_chemistry(self) -> None:
+        """Under `auto`, judge by the likeliest preset and by limits that hold for all that are possible."""
+        learner, before = self.estimator.learner, self.model
+        if self.given.chemistry != AUTO or not learner or learner.presumed is self._presumed:
+            return
+        self._presumed = learner.presumed
+        self.model = model = self.settings.with_own_limits(learner.presumed)
+        kin = are_kin(model.chemistry, before.chemistry)
+        if not kin or (model.min_voltage_v, model.max_voltage_v) != (
+            before.min_voltage_v,
+            before.max_voltage_v,
+        ):
+            self.watch.take_limits(Watch(model, self.included, self.rules))
+        if not kin:
+            self.screen = Screen(model, self.settings.cells, self.rules)
+            self.diagnosis = Diagnosis(model, self.settings.cells, self.rules, self.included)
+
+    def _feed(self, readings: Readings) -> Samples | None:
         if not len(readings):
             return None
         self._start_watching(float(readings.time_s[0]))
@@ -86,7 +124,8 @@ class Monitor:
         screened = self.screen.feed(self._without_links(readings))
         for time_s, findings in screened.reports:
             self.alerts.report("screen", time_s, findings)
-            self._set_up_wrong.append((time_s, any(finding.kind == "setup" for finding in findings)))
+            self.set_up_fault = next((finding for finding in findings if finding.kind == "setup"), None)
+            self._set_up_wrong.append((time_s, self.set_up_fault is not None))
         for time_s, findings in screened.probe_reports:
             self.alerts.report("probes", time_s, findings)
         trusted = screened.trusted
@@ -148,8 +187,9 @@ class Monitor:
         }
 
     def restore(self, saved: dict[str, Saved], gap_s: float) -> None:
-        self.screen.restore(saved.get("screen", {}))
         self.estimator.restore(saved["estimator"], gap_s)
+        self._follow_chemistry()
+        self.screen.restore(saved.get("screen", {}))
         self.diagnosis.restore(saved.get("diagnosis", {}))
         self.exposure.restore(saved.get("diagnosis", {}))
 
@@ -197,7 +237,10 @@ class Monitor:
         """Judge the cells, unless the screen found at that time that the estimates cannot be right."""
         while len(self._set_up_wrong) > 1 and self._set_up_wrong[1][0] <= time_s:
             self._set_up_wrong.popleft()
-        wrong = self._set_up_wrong[0][1]
+        wrong, learner = self._set_up_wrong[0][1], self.estimator.learner
+        doubts = learned.findings(learner) if learner and not wrong else []
+        self.alerts.report("learning", time_s, doubts)
+        wrong |= any(doubt.subject == "chemistry" and doubt.severity != "info" for doubt in doubts)
         findings = (
             []
             if wrong

@@ -8,6 +8,7 @@ import numpy as np
 from packwatch.alerts.book import SEVERITY_RANK
 from packwatch.common.arrays import Floats
 from packwatch.health.modules import module_states
+from packwatch.pipeline import learned
 from packwatch.pipeline.monitor import Monitor
 from packwatch.records.readings import Readings
 from packwatch.records.state import Alert, CellState, PackState, Status, iso
@@ -63,7 +64,7 @@ def snapshot(monitor: Monitor, intake: Intake, now_s: float | None = None) -> Pa
         figures |= dict.fromkeys(("current_a", "voltage_v", "temperature_c"), np.nan)
         columns["temperature_c"] = np.full(settings.cells, np.nan)
 
-    alerts = monitor.alerts.open()
+    alerts, learner = monitor.alerts.open(), monitor.estimator.learner
     statuses = _statuses(monitor, alerts)
     worst = max((SEVERITY_RANK[alert["severity"]] for alert in alerts), default=0)
     cell_values = {
@@ -80,7 +81,7 @@ def snapshot(monitor: Monitor, intake: Intake, now_s: float | None = None) -> Pa
         "stale": bool(stale.all()),
         "cell_count": settings.cells,
         "cells_per_module": settings.cells_per_module,
-        "model": monitor.model.name,
+        "model": monitor.given.name,
         "estimator": settings.estimator,
         "frames_received": intake.frames_received,
         "readings_rejected": intake.readings_rejected + monitor.screen.rejected,
@@ -88,6 +89,8 @@ def snapshot(monitor: Monitor, intake: Intake, now_s: float | None = None) -> Pa
         if intake.net_ah is None or np.isnan(intake.net_ah)
         else round(intake.net_ah - monitor.screen.discarded_ah, 6),
         **{name: _figure(name, value) for name, value in figures.items()},
+        "measured": learner and learned.measured(learner, float(sample.time_s[0]), monitor.wall),
+        "learning": learner and learned.learning(learner),
         "weakest": monitor.diagnosis.ranking(
             monitor.estimator, sample.cells["temperature_c"][0], monitor.exposure.loaded_s < np.inf
         ),

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from typing import Literal
 
+import numpy as np
 from typing_extensions import TypedDict
 
 from packwatch.common.arrays import Floats
@@ -107,6 +108,30 @@ class WeakCell(TypedDict):
     reason: str
 
 
+class Measured(TypedDict):
+    """The widest span of the typical cell's rested voltage that has been counted lately."""
+
+    ah: float
+    sigma_ah: float
+    from_v: float
+    to_v: float
+    time: str
+    """When the count ended."""
+
+
+class Learning(TypedDict):
+    """How far the cell model has been learned."""
+
+    based_on: str | None
+    """The preset or file that decides what has not been seen."""
+    chance: float | None
+    """The probability that it is the right one of those compared."""
+    curve_share: float
+    """The share of the voltage curve through which charge has been counted lately."""
+    summary: str
+    """The same in words, with what to do to learn the rest."""
+
+
 class PackSummary(TypedDict):
     """A pack without its cells."""
 
@@ -155,6 +180,9 @@ class PackSummary(TypedDict):
     """The usable charge that balancing would win back."""
     current_offset_a: float | None
     """The learned reading of the current sensor at no current."""
+    measured: Measured | None
+    learning: Learning | None
+    """Null if the estimator does not learn."""
     weakest: list[WeakCell]
     """Up to ten cells, weakest first."""
     alerts: list[Alert]
@@ -213,6 +241,12 @@ class Samples:
 
     def __len__(self) -> int:
         return len(self.time_s)
+
+    @classmethod
+    def joined(cls, parts: "list[Samples]") -> "Samples":
+        pack = {name: np.concatenate([part.pack[name] for part in parts]) for name in parts[0].pack}
+        cells = {name: np.concatenate([part.cells[name] for part in parts]) for name in parts[0].cells}
+        return cls(np.concatenate([part.time_s for part in parts]), pack, cells)
 
 
 _EPOCH = datetime.fromtimestamp(0, UTC)

@@ -99,9 +99,13 @@ class Replay:
         self.model = pack.with_own_limits(model) if model else pack.load_model()
         self.monitor: Monitor
 
-    def samples(self, every_s: float | None) -> Iterator[Samples]:
+    def samples(
+        self, every_s: float | None, prepare: Callable[[Monitor], None] | None = None
+    ) -> Iterator[Samples]:
         """Run to the end. Yields the samples, in the time of the readings, ending with the last row's."""
         self.monitor = Monitor(self.settings, self.model, every_s, self.unix_time)
+        if prepare:
+            prepare(self.monitor)
         length, sampled_s = max(_MOST_READINGS // self.settings.cells, 1), None
         for batch in _read_ahead(self._batches):
             for start in range(0, len(batch), length):

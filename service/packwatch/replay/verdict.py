@@ -55,6 +55,8 @@ def as_text(state: PackState, duration_s: float) -> str:
             (low, lowest), (middle, _), (high, highest) = known[0], known[len(known) // 2], known[-1]
             spread = f", from {low:{form}} (cell {lowest}) to {high:{form}} (cell {highest})"
             lines.append(f"  {label:<12}{middle:{form}} {unit}" + spread * (low != high))
+    if state["learning"]:
+        lines += ["", *textwrap.wrap(state["learning"]["summary"], 100)]
     for alert in state["alerts"]:
         raised = duration(alert["raised_s"])  # type: ignore[typeddict-item]
         ended = ", since cleared" if alert["cleared_at"] else ""

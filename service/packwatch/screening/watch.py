@@ -102,6 +102,10 @@ class Watch:
         self.cells.stale_s[:] = self.cells.due_s[:] = self._bus["quiet_s"] = stale_s
         return stale_s
 
+    def take_limits(self, other: "Watch") -> None:
+        self._thresholds = other._thresholds
+        self.report_again()
+
     def report_again(self) -> None:
         """Have the next row report its findings, also if they have not changed."""
         self._beyond[:] = -1

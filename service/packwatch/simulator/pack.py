@@ -96,6 +96,8 @@ class SimulatedPack:
         self._scanner = Scanner(bms, cells, step_s)
         build, self._use, self._noise, self._habits = np.random.default_rng(seed).spawn(4)
         self.preset = load_model(chemistry, capacity_ah)
+        if self.preset.chemistry == "auto":
+            raise InputError("A simulated pack needs a chemistry. Name a preset in place of 'auto'.")
         """What a user with no model of the cell would monitor it with."""
         self.model = _true_cell(self.preset, flaws.model_error, build)
         """The typical cell as it really is, which is what a perfect fit would give."""

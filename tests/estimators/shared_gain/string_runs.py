@@ -27,5 +27,8 @@ def follow(string, step_s, current_a, voltage_v, temperature_c=np.nan, charge_ah
         charge_ah = current_a * step_s / 3600
     columns = np.column_stack(np.broadcast_arrays(step_s, current_a, charge_ah, voltage_v, temperature_c))
     out = np.empty((len(columns), len(FIELDS)))
-    _rows(string.state, string.cell, np.ascontiguousarray(columns, float), out)
+    columns = np.ascontiguousarray(columns, float)
+    time_s = string.learner.now_s + np.cumsum(columns[:, 0])
+    for rows in string.stages(time_s, columns[:, 2].copy()):
+        _rows(string.state, string.cell, columns[rows], out[rows])
     return SimpleNamespace(**dict(zip(FIELDS, out.T, strict=True)))

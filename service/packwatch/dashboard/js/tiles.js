@@ -149,4 +149,6 @@ function update(tile, { value, aside = "", share, curve, notes }) {
 
 export function drawTiles(state, trail) {
   sync($("#tiles"), figures(state, trail), { key: (figure) => figure.label, create, update });
+  $("#learning").hidden = !state.learning;
+  write($("#learning p"), state.learning?.summary ?? "");
 }

@@ -10,6 +10,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from packwatch.cell.chemistry import are_kin
 from packwatch.cell.model import CellModel, volts_scale
 from packwatch.common.arrays import Floats, Ints, Saved, aligned_zeros
 from packwatch.estimators.base import Estimator
@@ -22,7 +23,7 @@ from packwatch.estimators.shared_gain.placement import new_place
 from packwatch.estimators.shared_gain.string_filter import StringFilter
 from packwatch.estimators.shared_gain.string_saved import restore_string, save_string
 from packwatch.records.deviations import Deviations
-from packwatch.records.estimates import Estimates
+from packwatch.records.estimates import Estimates, joined
 from packwatch.records.readings import Readings
 
 _VECTOR = 8
@@ -38,6 +39,19 @@ class SharedGain(Estimator):
     ) -> None:
         super().__init__(model, cells, initial_soc, tuning)
         self._string = StringFilter(model, initial_soc, tuning)
+        self.learner = self._string.learner
+        self._time_s = np.nan
+        self._gap_s: float | None = None
+        self._begin_cells(model, cells)
+
+    def _follow_chemistry(self) -> None:
+        """What was made of the cells on the curve of quite another chemistry is worth nothing."""
+        presumed = self._string.learner.presumed
+        if not are_kin(presumed.chemistry, self._chemistry):
+            self._begin_cells(presumed, self.cells)
+
+    def _begin_cells(self, model: CellModel, cells: int) -> None:
+        self._chemistry = model.chemistry
         noise, scale = (
             deviation_noise.GENERIC if model.generic else deviation_noise.FITTED,
             volts_scale(model),
@@ -75,12 +89,19 @@ class SharedGain(Estimator):
             sums=aligned_zeros((window.SUMS, padded)),
             cells=self._cells,
         )
-        self._curve: Saved = {}
-        """The curve that an earlier release learned, which is kept for the string filter."""
-        self._time_s = np.nan
-        self._gap_s: float | None = None
 
     def run(self, readings: Readings, keep: Ints) -> Estimates:
+        parts = []
+        for rows in self._string.stages(readings.time_s, readings.charge_ah):
+            self._follow_chemistry()
+            if rows.stop - rows.start == len(readings):
+                parts.append(self._run(readings, keep))
+            else:
+                first, last = keep.searchsorted((rows.start, rows.stop))
+                parts.append(self._run(readings[rows], keep[first:last] - rows.start))
+        return joined(parts)
+
+    def _run(self, readings: Readings, keep: Ints) -> Estimates:
         out, offset_a = np.empty((OUTPUTS, len(keep), self.cells)), np.empty(len(keep))
         if len(readings):
             step_s, charge_ah = self._steps(readings)
@@ -120,14 +141,13 @@ class SharedGain(Estimator):
         return (
             save_string(self._string)
             | save_deviations(self._state)
-            | self._curve
             | {"time_s": np.array(self._time_s)}
         )
 
     def restore(self, saved: Saved, gap_s: float) -> None:
         restore_string(self._string, saved)
+        self._follow_chemistry()
         restore_deviations(self._state, saved)
-        self._curve = {name: values for name, values in saved.items() if name.startswith("curve/")}
         self._time_s, self._gap_s = float(saved["time_s"]), gap_s
 
     def reset_cell(self, index: int) -> None:

@@ -6,17 +6,20 @@ used, a row costs little, and model error is not mistaken for evidence a hundred
 """
 
 import math
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
 from typing import ClassVar
 
 import numpy as np
 
+from packwatch.cell.chemistry import AUTO
 from packwatch.cell.compiled import arrhenius_factor
 from packwatch.cell.model import BRANCHES, CellModel
 from packwatch.common.arrays import Floats, Record
 from packwatch.common.errors import InputError
 from packwatch.common.jit import helper, inline
+from packwatch.estimators.learning.learner import Learner
+from packwatch.estimators.learning.pauses import new_pauses, stages
+from packwatch.estimators.learning.points import is_gap, record
 from packwatch.estimators.shared_gain import string_state as at
 from packwatch.estimators.shared_gain.string_hypothesis import (
     IDLE_WINDOWS,
@@ -29,16 +32,13 @@ from packwatch.estimators.shared_gain.string_hypothesis import (
     look_up,
 )
 from packwatch.estimators.shared_gain.string_mixture import blend, regroup, scatter
-from packwatch.estimators.shared_gain.string_noise import FITTED, GENERIC
+from packwatch.estimators.shared_gain.string_noise import FITTED, first_sigmas
+from packwatch.estimators.shared_gain.string_revision import install, revise
 from packwatch.estimators.shared_gain.string_state import TERMS
 
 WINDOW_S = 10.0
-GAP_S = 60.0
-"""A longer time without a current reading may hide a charge or a discharge."""
-BLIND_GAP_S = 900.0
-"""The same for a pack whose current is never read."""
 GAP_CHANCE = 0.1
-"""How likely it is that a pack was used during such a gap."""
+"""How likely it is that a pack was used during a gap."""
 LOST = 8.0
 """The running surprise at which the filter looks for the SOC afresh."""
 REST_C = 0.03
@@ -57,8 +57,17 @@ class StringFilter:
         offset_c = {**self.TUNING, **(tuning or {})}["current_offset_c"]
         if not 0 <= offset_c <= 1:
             raise InputError(f"tuning.current_offset_c is {offset_c:g}. Give a C-rate from 0 to 1.")
-        sigmas = replace(GENERIC if model.generic else FITTED, offset_c=offset_c)
-        self.state, self.cell = at.first_records(model, sigmas, initial_soc)
+        self.state, self.cell = at.first_records(model, first_sigmas(model, offset_c), initial_soc)
+        self.learner = Learner(model, self.now["recorder"], offset_c)
+        self._pauses = new_pauses(model.capacity_ah, eager=model.chemistry == AUTO)
+        install(self.now, self.cell[0], self.learner.knowledge)
+
+    def stages(self, time_s: Floats, charge_ah: Floats) -> Iterator[slice]:
+        """Cuts a batch into runs of rows, and learns between them. `step` is to take each run in turn."""
+        for rows, pause in stages(self._pauses, time_s, charge_ah):
+            yield rows
+            if pause and (found := self.learner.learn()):
+                revise(self.now, self.cell[0], self.learner.knowledge, found[0], found[1][-1])
 
     @property
     def now(self) -> np.void:
@@ -89,8 +98,9 @@ def step(
         string.started = 1
         dt_s = charge_ah = 0.0
         chance, reach = 1 - 1e-9, cell.guess_sigma
-    elif math.isnan(charge_ah) and dt_s > (GAP_S if has_current else BLIND_GAP_S):
+    elif is_gap(dt_s, current_a, charge_ah):
         chance, reach = GAP_CHANCE, max(dt_s / 3600, 0.05)
+    record(string.recorder, dt_s, current_a, charge_ah, voltage_v, temperature_c)
     string.current_a = current_a - string.offset_a if has_current else 0.0
     _flow(string, cell, dt_s, charge_ah)
     if chance > 0:

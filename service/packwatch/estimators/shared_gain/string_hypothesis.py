@@ -121,10 +121,7 @@ def add_process_noise(string: Record, cell: Record, k: int) -> None:
     days = seconds / 86_400
     p[at.SOC, at.SOC] += sigmas.counting**2 * (throughput + days) + BLIND_DRIFT * string.blind_s
     p[at.OFFSET, at.OFFSET] += (sigmas.offset_c / 10) ** 2 * days
-    # A capacity that keeps moving one way by more than its sigma is less well known than was thought.
-    unexpected = max(string.trend**2 - p[at.INVERSE_CAPACITY, at.INVERSE_CAPACITY] / 4, 0.0)
-    ageing = sigmas.ageing**2 * (throughput + days / 10)
-    p[at.INVERSE_CAPACITY, at.INVERSE_CAPACITY] += ageing + 2 * min(unexpected, 0.01) * min(throughput, 1.0)
+    p[at.INVERSE_CAPACITY, at.INVERSE_CAPACITY] += sigmas.ageing**2 * (throughput + days / 10)
     for j in range(at.SCALE, at.BRANCH_V):
         if p[j, j] < cell.prior[j, j]:
             drift = sigmas.slow_drift if j == at.BRANCH_V - 1 else sigmas.resistance_drift

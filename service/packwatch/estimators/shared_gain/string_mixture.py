@@ -172,15 +172,13 @@ def _variance(string: Record, state: int) -> float:
 def blend(string: Record, cell: Record) -> None:
     """The mean of the hypotheses, and the figures that change only when they do."""
     x = string.blend
-    string.trend = string.trend * math.exp(-string.throughput) - x[at.INVERSE_CAPACITY]
     normalise(string)
     for j in range(STATES):
         x[j] = 0.0
     for k in range(string.count):
         for j in range(STATES):
             x[j] += string.weight[k] * string.mean[k, j]
-    soc, inverse = min(max(x[at.SOC], 0.0), 1.0), x[at.INVERSE_CAPACITY]
-    string.trend += inverse
+    soc = min(max(x[at.SOC], 0.0), 1.0)
 
     steady_ohm = 0.0
     for j in range(1 + BRANCHES):
@@ -199,10 +197,6 @@ def blend(string: Record, cell: Record) -> None:
     string.soc_sigma = min(math.sqrt(_variance(string, at.SOC) + cell.sigmas.floor**2 + hidden**2), 0.5)
     string.r0_sigma_ohm = (
         math.sqrt(_variance(string, at.SCALE)) * look_up(cell, at.OHM, soc) * string.arrhenius[0]
-    )
-    string.capacity_ah = cell.capacity_ah / inverse
-    string.capacity_sigma_ah = string.capacity_ah * math.sqrt(
-        _variance(string, at.INVERSE_CAPACITY) / inverse**2 + cell.sigmas.capacity_floor**2
     )
     string.offset_a = cell.capacity_ah * x[at.OFFSET]
     string.offset_sigma_a = cell.capacity_ah * math.sqrt(_variance(string, at.OFFSET))

@@ -4,7 +4,13 @@ One set serves every chemistry. That for fitted models was searched for on labor
 cells, for the least error of SOC with a truthful sigma: see docs/shared-gain.md.
 """
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import astuple, dataclass, replace
+
+import numpy as np
+
+from packwatch.cell.model import CellModel
+from packwatch.estimators.learning.knowledge import Knowledge
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,8 +24,6 @@ class Sigmas:
     capacity: float = 0.025
     ageing: float = 0.005
     """The change of capacity in one full discharge."""
-    capacity_floor: float = 0.005
-    """The error of capacity that no number of cycles removes."""
     counting: float = 0.0019
     """The error of counting one full discharge, beyond that of offset and capacity."""
     floor: float = 0.001
@@ -77,7 +81,6 @@ FITTED = Sigmas()
 GENERIC = replace(
     FITTED,
     capacity=0.1,
-    capacity_floor=0.05,
     ageing=0.01,
     floor=0.025,
     curve_memory=2.0,
@@ -91,3 +94,19 @@ GENERIC = replace(
     past_share=0.4,
     past_hysteresis=0.3,
 )
+MOST_TRUST = 0.8
+"""How far from `GENERIC` towards `FITTED` a preset has come once all of its curve is learned."""
+
+
+def first_sigmas(model: CellModel, offset_c: float) -> Sigmas:
+    return replace(GENERIC if model.generic else FITTED, offset_c=offset_c)
+
+
+def sigmas_for(known: Knowledge, offset_c: float) -> Sigmas:
+    """Between the two sets, geometrically, by how much of the curve has been learned."""
+    if not (known.model.generic and known.scale_sigma > 0):
+        return first_sigmas(known.model, offset_c)
+    trust = MOST_TRUST * known.share
+    between = np.array(astuple(FITTED)) ** trust * np.array(astuple(GENERIC)) ** (1 - trust)
+    sigmas = replace(Sigmas(**dict(zip(vars(FITTED), between.tolist(), strict=True))), offset_c=offset_c)
+    return replace(sigmas, floor=math.hypot(sigmas.floor, known.scale_sigma))

@@ -5,13 +5,17 @@ last correction, and the `uncorrected` quantities say what has flowed since. The
 ten seconds of them at most, are not kept.
 """
 
+import math
+
 import numpy as np
 
 from packwatch.cell.model import BRANCHES
 from packwatch.common.arrays import Saved, by_attribute
+from packwatch.estimators.learning.saved import restore_learner, save_learner
 from packwatch.estimators.shared_gain import string_state as at
 from packwatch.estimators.shared_gain.string_filter import StringFilter, publish, set_temperature
 from packwatch.estimators.shared_gain.string_mixture import blend
+from packwatch.estimators.shared_gain.string_revision import install
 
 _STATES = {
     "soc": at.SOC,
@@ -35,7 +39,6 @@ _FIELDS = {
     "net_soc": "net",
     "gross_soc": "gross",
     "innovation_ratio": "surprise",
-    "inverse_capacity_trend": "trend",
     "offset_measurements": "zeroed",
     "no_current_share": "unseen",
     "uncorrected_s": "window_s",
@@ -62,7 +65,9 @@ def save_string(string: StringFilter) -> Saved:
         **{name: now[field] for name, field in _FIELDS.items()},
         **{name: now["terms"][place] for name, place in _TERMS.items()},
     }
-    return {f"string/{name}": np.array(values) for name, values in saved.items()}
+    return {f"string/{name}": np.array(values) for name, values in saved.items()} | save_learner(
+        string.learner
+    )
 
 
 def restore_string(string: StringFilter, saved: Saved) -> None:
@@ -85,8 +90,18 @@ def restore_string(string: StringFilter, saved: Saved) -> None:
     for name, place in _TERMS.items():
         now.terms[place] = saved.get(f"string/{name}", now.terms[place])
 
-    trend = now.trend  # `blend` would take the restored capacity for a correction.
+    if not restore_learner(string.learner, saved):
+        _take_over_capacity(string)
+    install(string.now, string.cell[0], string.learner.knowledge)
     set_temperature(now, cell, now.temperature_c)
     blend(now, cell)
     publish(now, cell)
-    now.trend = trend
+
+
+def _take_over_capacity(string: StringFilter) -> None:
+    """A checkpoint with no learner is from when the filter itself learned the capacity."""
+    now, count = string.now, string.now["count"]
+    weight, inverse = now["weight"][:count], now["mean"][:count, at.INVERSE_CAPACITY]
+    variance = now["covariance"][:count, at.INVERSE_CAPACITY, at.INVERSE_CAPACITY]
+    mean = float(weight @ inverse)
+    string.learner.begin_at(string.learner.given.capacity_ah / mean, math.sqrt(weight @ variance) / mean)

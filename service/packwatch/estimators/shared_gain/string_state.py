@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 
 from packwatch.cell.arrhenius import REFERENCE_C
 from packwatch.cell.model import BRANCHES, GRID, SOC_GRID, CellModel
-from packwatch.common.arrays import Floats, aligned_zeros
+from packwatch.common.arrays import Floats, Record, aligned_zeros
+from packwatch.estimators.learning.points import RECORDER, set_up
 from packwatch.estimators.shared_gain.string_noise import Sigmas
 
 HYPOTHESES = 24
@@ -98,7 +99,6 @@ _MIXTURE = [
     ("blend_ohm", "f8", (1 + BRANCHES,)),  # the resistances that it gives, at the reference temperature
     ("blend_half_gap_v", "f8"),
     ("surprise", "f8"),  # a running mean of the squared innovation over its variance
-    ("trend", "f8"),  # how far the inverse capacity was corrected in the last full discharge or so
     ("zeroed", "f8"),  # how much of one measurement of the offset recent rests have given
     ("unseen", "f8"),  # the share of the last window's voltages that were read at an unknown current
 ]
@@ -109,15 +109,16 @@ _SCRATCH = [
     ("step_v", "f8"),  # and for the second
     ("idle_c", "f8"),  # the C-rate that was read, if it was small and steady enough for a rest; else NaN
 ]
-STRING = np.dtype(_ROWS + _PUBLISHED + _WINDOW + _MIXTURE + _SCRATCH, align=True)
+STRING = np.dtype(_ROWS + _PUBLISHED + _WINDOW + _MIXTURE + _SCRATCH + [("recorder", RECORDER)], align=True)
 
-_COPIED = ("capacity_ah", "hysteresis_rate", "charge_efficiency", "discharge_efficiency")
+_COPIED = ("hysteresis_rate", "charge_efficiency", "discharge_efficiency")
 CELL = np.dtype(
     [
         ("prior", "f8", (STATES, STATES)),
         ("table", "f8", (GRID, COLUMNS)),
         ("tau_s", "f8", (BRANCHES,)),
         ("activation_k", "f8", (1 + BRANCHES,)),
+        ("capacity_ah", "f8"),  # as given, which is what C-rates are of
         *((name, "f8") for name in _COPIED),
         ("guess_sigma", "f8"),  # of the first SOC
         ("sigmas", [(field.name, "f8") for field in fields(Sigmas)]),
@@ -134,21 +135,27 @@ def first_records(
     model: CellModel, sigmas: Sigmas, initial_soc: float | None
 ) -> tuple[NDArray[np.void], NDArray[np.void]]:
     """A `STRING` before any reading and its `CELL`, each as an array of one."""
-    states, cells, prior = aligned_zeros((1,), STRING), aligned_zeros((1,), CELL), _prior(sigmas)
+    states, cells = aligned_zeros((1,), STRING), aligned_zeros((1,), CELL)
     string, cell = states[0], cells[0]
-    cell["table"], cell["prior"], cell["sigmas"] = _table(model, sigmas), prior, astuple(sigmas)
-    for name in ("tau_s", "activation_k", *_COPIED):
-        cell[name] = getattr(model, name)
+    set_model(cell, model, sigmas)
+    set_up(string["recorder"], model)
+    cell["capacity_ah"] = model.capacity_ah
     cell["guess_sigma"] = np.inf if initial_soc is None else GUESS_SIGMA
 
     string["count"] = string["weight"][0] = 1
     string["blend"][SOC] = 0.5 if initial_soc is None else initial_soc
     string["blend"][INVERSE_CAPACITY:BRANCH_V] = 1.0
-    string["mean"][0], string["covariance"][0] = string["blend"], prior
+    string["mean"][0], string["covariance"][0] = string["blend"], cell["prior"]
     string["terms"][ONE] = string["terms"][BRANCH_KEPT:HYSTERESIS_DRIVEN] = 1.0
     string["arrhenius"] = string["decay"] = 1.0
     string["temperature_c"], string["capacity_ah"] = REFERENCE_C, model.capacity_ah
     return states, cells
+
+
+def set_model(cell: Record, model: CellModel, sigmas: Sigmas) -> None:
+    cell["table"], cell["prior"], cell["sigmas"] = _table(model, sigmas), _prior(sigmas), astuple(sigmas)
+    for name in ("tau_s", "activation_k", *_COPIED):
+        cell[name] = getattr(model, name)
 
 
 def _table(model: CellModel, sigmas: Sigmas) -> Floats:

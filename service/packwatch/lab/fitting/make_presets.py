@@ -104,6 +104,11 @@ def main(data: Path, out: Path = PRESET_FOLDER) -> None:
 
     made = []
     for recipe in (*CELLS, LEAD_ACID):
+        if not (data / recipe.folder).is_dir():
+            typer.echo(
+                f"{data / recipe.folder}: is missing, so {recipe.chemistry} is left as it is.", err=True
+            )
+            continue
         ocv, dynamic = read(recipe, *recipe.ocv), read(recipe, *recipe.dynamic)
         if not recipe.trust_charge:
             ocv = [_until_empty(test) for test in ocv]

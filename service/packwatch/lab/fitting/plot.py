@@ -18,7 +18,7 @@ def draw(fit: Fit, path: Path) -> None:
     figure = Figure(figsize=(13, sum(heights)), layout="constrained")
     grid = figure.add_gridspec(len(heights), 3, height_ratios=heights)
     _open_circuit(figure.add_subplot(grid[0, 0]), fit)
-    _resistances(figure.add_subplot(grid[0, 1]), fit.model)
+    draw_resistances(figure.add_subplot(grid[0, 1]), fit.model)
     _hysteresis_and_error(figure.add_subplot(grid[0, 2]), fit.model)
     for row, placed in enumerate(fit.tests, 1):
         _test(figure.add_subplot(grid[row, :2]), figure.add_subplot(grid[row, 2]), fit.model, placed)
@@ -40,7 +40,7 @@ def _open_circuit(axes: Axes, fit: Fit) -> None:
     axes.legend()
 
 
-def _resistances(axes: Axes, model: CellModel) -> None:
+def draw_resistances(axes: Axes, model: CellModel) -> None:
     labels = ["R0", *(f"τ = {tau_s:.4g} s" for tau_s in model.tau_s)]
     for label, table_ohm in zip(labels, model.resistance_ohm, strict=True):
         if table_ohm.any():

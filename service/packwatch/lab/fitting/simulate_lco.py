@@ -36,7 +36,9 @@ def main(folder: Path) -> None:
             experiment=pybamm.Experiment(steps, period=period),
         )
         solved = simulation.solve()
-        time_s, drawn_a, voltage_v = (solved[key].entries for key in ("Time [s]", "Current [A]", "Voltage [V]"))
+        time_s, drawn_a, voltage_v = (
+            solved[key].entries for key in ("Time [s]", "Current [A]", "Voltage [V]")
+        )
         rows = np.column_stack([time_s, -drawn_a, voltage_v, np.full(len(time_s), 25.0)])
         np.savetxt(
             folder / f"{name}.csv.gz",

@@ -26,7 +26,6 @@ _FIELDS = {
     "net_soc": "net",
     "gross_soc": "gross",
     "innovation_ratio": "surprise",
-    "inverse_capacity_trend": "trend",
     "offset_measurements": "zeroed",
     "no_current_share": "unseen",
     "uncorrected_s": "window_s",

@@ -1,0 +1,1 @@
+"""Learning the cell model from ordinary operation. docs/learning.md has the method."""
