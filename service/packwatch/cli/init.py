@@ -15,8 +15,8 @@ if TYPE_CHECKING:
 
 
 def init(
-    out: Annotated[Path, typer.Option(metavar="CONFIG", help="The configuration file to write.")],
     model: Annotated[str, typer.Option(help="auto, a preset such as nmc or lfp, or a model file.")] = "auto",
+    out: Annotated[Path, typer.Option(metavar="CONFIG", help="The configuration file to write.")] = ...,  # type: ignore[assignment]
     dbc: Annotated[Path | None, typer.Option(metavar="FILE", help="The DBC file of the BMS.")] = None,
     log: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A CAN log, best under a varying load.")

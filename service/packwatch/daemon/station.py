@@ -20,9 +20,9 @@ from packwatch.daemon.supervisor import Supervisor
 from packwatch.daemon.systemd import tell_systemd
 from packwatch.notify.board import Board
 from packwatch.notify.notifier import Notifier
+from packwatch.pipeline.learned import model_file
 from packwatch.records.notes import Note
 from packwatch.records.rules import Rules
-from packwatch.pipeline.learned import model_file
 from packwatch.records.state import Alert
 from packwatch.storage.reader import Reader
 from packwatch.storage.recordings import Recordings

@@ -94,8 +94,8 @@ def _wrong_preset(learner: Learner) -> Finding | None:
     given, better = learner.given, learner.knowledge.model
     chance, kin = learner.chances().get(given.name, 1.0), are_kin(given.chemistry, better.chemistry)
     # One make of NMC differs from another as much as from NCA.
-    alike = {given.chemistry, better.chemistry} == {"nmc", "nca"}
-    if chance > _DOUBTED or better.name == given.name or alike or (kin and learner.knowledge.share < 0.3):
+    alike = given.chemistry == better.chemistry or {given.chemistry, better.chemistry} == {"nmc", "nca"}
+    if chance > _DOUBTED or given.chemistry == AUTO or alike or (kin and learner.knowledge.share < 0.3):
         return None
     harm = (
         "SOC and capacity already follow that one"

@@ -22,8 +22,8 @@ from packwatch.estimators.learning.pauses import new_pauses, stages
 from packwatch.health.diagnosis import Diagnosis
 from packwatch.health.exposure import Exposure
 from packwatch.health.figures import pack_figures
-from packwatch.pipeline.sampling import Sampler
 from packwatch.pipeline import learned
+from packwatch.pipeline.sampling import Sampler
 from packwatch.records.estimates import Estimates, joined
 from packwatch.records.findings import Finding
 from packwatch.records.readings import Readings

@@ -6,7 +6,9 @@ import numpy as np
 
 from packwatch.common.jit import lean_kernel
 from packwatch.estimators.shared_gain.string_filter import step
+from packwatch.simulator.pack import Flaws, SimulatedPack
 
+HOUR, DAY = 3600, 86_400
 FIELDS = ("soc", "soc_sigma", "r0_ohm", "capacity_ah", "capacity_sigma_ah", "offset_a", "voltage_v", "count")
 
 
@@ -32,3 +34,22 @@ def follow(string, step_s, current_a, voltage_v, temperature_c=np.nan, charge_ah
     for rows in string.stages(time_s, columns[:, 2].copy()):
         _rows(string.state, string.cell, columns[rows], out[rows])
     return SimpleNamespace(**dict(zip(FIELDS, out.T, strict=True)))
+
+
+def one_cell(chemistry="nmc", duty="cycling", step_s=5.0, capacity_ah=50, flaws=None, **options):
+    flaws = Flaws(**{"capacity_scatter": 0, "soc_scatter": 0, "resistance_scatter": 0} | (flaws or {}))
+    return SimulatedPack(1, chemistry, capacity_ah, duty, step_s=step_s, flaws=flaws, **options)
+
+
+def watch(string, pack, seconds):
+    """The filter's figures over the pack's next seconds, with the true SOC and the error."""
+    run = pack.run(seconds)
+    read = run.readings
+    seen = follow(string, pack.step_s, read.current_a, read.voltage_v[:, 0], read.temperature_c[:, 0])
+    return judged(seen, run.soc[:, 0])
+
+
+def judged(seen, truth):
+    seen.truth, seen.error = truth, seen.soc - truth
+    seen.covered = np.mean(np.abs(seen.error) <= 2 * seen.soc_sigma)
+    return seen

@@ -13,29 +13,7 @@ from packwatch.estimators.shared_gain.string_filter import StringFilter
 from packwatch.estimators.shared_gain.string_mixture import merge, split
 from packwatch.estimators.shared_gain.string_saved import restore_string, save_string
 from packwatch.simulator.duty import Leg
-from packwatch.simulator.pack import Flaws, SimulatedPack
-from tests.estimators.shared_gain.string_runs import follow
-
-HOUR, DAY = 3600, 86_400
-
-
-def one_cell(chemistry="nmc", duty="cycling", step_s=5.0, capacity_ah=50, flaws=None, **options):
-    flaws = Flaws(**{"capacity_scatter": 0, "soc_scatter": 0, "resistance_scatter": 0} | (flaws or {}))
-    return SimulatedPack(1, chemistry, capacity_ah, duty, step_s=step_s, flaws=flaws, **options)
-
-
-def watch(string, pack, seconds):
-    """The filter's figures over the pack's next seconds, with the true SOC and the error."""
-    run = pack.run(seconds)
-    read = run.readings
-    seen = follow(string, pack.step_s, read.current_a, read.voltage_v[:, 0], read.temperature_c[:, 0])
-    return judged(seen, run.soc[:, 0])
-
-
-def judged(seen, truth):
-    seen.truth, seen.error = truth, seen.soc - truth
-    seen.covered = np.mean(np.abs(seen.error) <= 2 * seen.soc_sigma)
-    return seen
+from tests.estimators.shared_gain.string_runs import DAY, HOUR, follow, judged, one_cell, watch
 
 
 def legs(*planned):
@@ -61,6 +39,24 @@ def test_nothing_starts_before_a_voltage_and_the_first_one_gives_the_soc():
     assert not string.now["started"]
     seen = follow(string, 1.0, 0.0, model.ocv_v[192:193])
     assert seen.soc[0] == pytest.approx(0.75, abs=0.02)
+
+
+@pytest.mark.parametrize(("chemistry", "fitted"), [("nmc", True), ("lfp", True), ("nca", False)])
+def test_sigma_is_neither_too_narrow_nor_too_wide(chemistry, fitted):
+    """Errors in sigmas, over packs that are joined under load with a sensor that is off."""
+    rng, scores = np.random.default_rng(0), []
+    for seed in range(12):
+        flaws = {
+            "current_offset_c": rng.normal(0, 0.01),
+            "capacity_scatter": 0.025,
+            "resistance_scatter": 0.1,
+        }
+        duty = legs(Leg(3 * HOUR, -rng.uniform(0.2, 0.5), 0.5, until_soc=0.1))
+        pack = one_cell(chemistry, duty, flaws=flaws, initial_soc=rng.uniform(0.8, 0.95), seed=seed)
+        pack.run(1500)
+        seen = watch(StringFilter(pack.model if fitted else load_model("nmc", 50)), pack, HOUR)
+        scores.append((seen.error / seen.soc_sigma)[120:])
+    assert 0.3 < np.sqrt(np.mean(np.square(scores))) < 1.3
 
 
 def test_a_sensor_offset_is_learned():

@@ -119,7 +119,7 @@ class Family:
         s, prior = self.spread, np.zeros((PARAMETERS, PARAMETERS))
         alone = [s.capacity, s.fade, max(self.offset_c, 1e-6), s.growth, s.activation, s.half_gap]
         prior[: OHM.start, : OHM.start] = np.diag(alone) ** 2
-        prior[OHM, OHM] = s.ohm**2 + s.ohm_each**2 * np.eye(1 + BRANCHES)
+        prior[OHM, OHM] = s.ohm**2 + np.diag(s.ohm_each * np.array([0.4, 0.7, 1, 1])) ** 2
         prior[TAU, TAU] = s.tau**2 * np.eye(BRANCHES)
         prior[DENSITY, DENSITY] = s.density**2 * _alike(SEGMENTS, s.density_span)
         prior[DENSITY, DENSITY] += s.density_each**2 * np.eye(SEGMENTS)

@@ -6,14 +6,16 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from packwatch.cell.chemistry import AUTO
+from packwatch.cell.curves import increasing
 from packwatch.cell.loading import candidates, could_read, undecided
 from packwatch.cell.model import CellModel
 from packwatch.common.arrays import Floats, Record
 from packwatch.estimators.learning import family as of
+from packwatch.estimators.learning.equations import Errors
 from packwatch.estimators.learning.family import Family, Spread, with_ordinary_circuit
 from packwatch.estimators.learning.knowledge import Knowledge, before_any_data, from_solution
 from packwatch.estimators.learning.points import POINT, newest_row, open_point, take
-from packwatch.estimators.learning.smoother import Errors, Solution, solve
+from packwatch.estimators.learning.smoother import Solution, solve
 
 HISTORY = 512
 """Points, which is about five full cycles."""
@@ -54,6 +56,8 @@ class Learner:
         """How many points there have been: in all, at the last revision and at the last comparison."""
         self.expected_ah = model.capacity_ah
         """The likeliest capacity, before the history is looked at."""
+        self.inherited_v: Floats | None = None
+        """A curve of which only the slopes were learned, from a checkpoint of version 1."""
         self.log_evidence: dict[str, float] = {}
         """For each model that was tried in the last comparison."""
         self.presumed = model
@@ -67,8 +71,13 @@ class Learner:
         return self.settings.preset if self.given.generic else self.settings.fitted
 
     def models(self) -> dict[str, CellModel]:
-        """What the cell may be learned from. A fitted model has no rivals."""
+        """What the cell may be learned from. A fitted model has no preset for a rival."""
         rivals = candidates(self.given.capacity_ah) if self.given.generic else {}
+        if self.inherited_v is not None:
+            apart_v = self.given.ocv_v - self.inherited_v
+            ocv_v = increasing(self.inherited_v + np.linspace(apart_v[0], apart_v[-1], len(apart_v)))
+            name = f"{self.given.name} as learned before"
+            rivals[name] = replace(self.given, name=name, ocv_v=ocv_v)
         return rivals if self.given.chemistry == AUTO else rivals | {self.given.name: self.given}
 
     def chances(self) -> dict[str, float]:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from packwatch.cell.model import SOC_GRID
 from packwatch.common.arrays import Saved
 from packwatch.estimators.learning import points
 from packwatch.estimators.learning.knowledge import Knowledge, Span
@@ -35,7 +36,10 @@ def save_learner(learner: Learner) -> Saved:
     }
     if known.measured:
         saved |= {f"measured/{name}": value for name, value in known.measured._asdict().items()}
-    return {f"learning/{name}": np.array(values) for name, values in saved.items()}
+    whole = {f"learning/{name}": np.array(values) for name, values in saved.items()}
+    if learner.inherited_v is not None:
+        whole |= {"curve/soc": SOC_GRID.copy(), "curve/ocv_v": learner.inherited_v.copy()}
+    return whole
 
 
 def restore_learner(learner: Learner, everything: Saved) -> bool:
@@ -43,6 +47,8 @@ def restore_learner(learner: Learner, everything: Saved) -> bool:
     saved = {
         name.removeprefix("learning/"): a for name, a in everything.items() if name.startswith("learning/")
     }
+    if "curve/ocv_v" in everything:
+        learner.inherited_v = np.interp(SOC_GRID, everything["curve/soc"], everything["curve/ocv_v"])
     if not saved:
         return False
     learner.history, newest = (

@@ -6,47 +6,27 @@ a tridiagonal solve and the cost is linear in the points. Across a gap that tie 
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_solve_banded, cholesky_banded
 
-from packwatch.cell.arrhenius import coldness
-from packwatch.cell.model import GRID, SOC_GRID
 from packwatch.common.arrays import Floats, Record
 from packwatch.estimators.learning import family as of
-from packwatch.estimators.learning.family import PARAMETERS, Family, beyond_ends_v
-from packwatch.estimators.learning.points import LAGS_S, LOADS, SPAN_SOC, age_in_cycles
+from packwatch.estimators.learning.equations import (
+    ANY_SOC,
+    FINEST,
+    Equations,
+    Errors,
+    History,
+    capacity_prior,
+)
+from packwatch.estimators.learning.family import Family
 
-
-@dataclass(frozen=True, kw_only=True)
-class Errors:
-    """One sigma of what the model cannot describe. Neighbouring points err alike, so these are generous."""
-
-    voltage: float = 0.002
-    """Of a point's voltage: a share of the cell's, ..."""
-    soc: float = 0.004
-    """... a shift along the curve, ..."""
-    load: float = 0.06
-    """... and a share of the overpotential."""
-    step: float = 0.4
-    """Of the response to steps, as a share of it."""
-    counting: float = 0.004
-    """Of counting one full discharge, or one day."""
-    sampling: float = 0.3
-    """Of counting one row, as a share of the current's steps."""
-    independent: float = 20.0
-    """How many independent points a history is worth at most, when chemistries are compared."""
-    standby_c: float = 0.0005
-    """The C-rate that really flows when the pack seems to rest."""
-    unseen_c: float = 0.3
-    """The C-rate that flows while it is not measured."""
-
-
-_TAIL = 4.0
-"""The degrees of freedom of Student's t, which every error follows so that a wild one does not rule."""
-_ANY_SOC = 0.35
-_BLURS = (0.08, 0.04, 0.02, *[0.008] * 7)
+_COLD_BLURS = (0.08, 0.04, 0.02, *[FINEST] * 7)
+_WARM_BLURS = (0.02, *[FINEST] * 4)
 """The span of SOC over which each pass takes slopes. The first passes see only the curve's outline."""
+_SETTLED = 2e-3
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -67,96 +47,74 @@ class Solution:
     """How probable the history is in this family, going by the curve and the capacity."""
 
 
-@dataclass(frozen=True, eq=False)
-class _Equations:
-    """One kind, linearised: `miss` is to be made up by `by_soc` and `by_theta` times their changes."""
-
-    miss: Floats
-    sigma: Floats
-    by_theta: Floats
-    by_soc: Floats
-    tail: float = _TAIL
-
-    @property
-    def weight(self) -> Floats:
-        return np.asarray((self.tail + 1) / (self.tail * self.sigma**2 + self.miss**2))
-
-    @property
-    def log_likelihood(self) -> float:
-        surprise = (self.miss / self.sigma) ** 2
-        return -float(np.sum((self.tail + 1) / 2 * np.log1p(surprise / self.tail) + np.log(self.sigma)))
+class Update(NamedTuple):
+    soc: Floats
+    theta: Floats
+    precision: Floats
+    """Of the parameters."""
+    soc_root: Floats
+    """The diagonal of the Cholesky factor of the SOCs' precision."""
+    soc_by_theta: Floats
 
 
 def solve(family: Family, points: Record, errors: Errors, start: Floats | None = None) -> Solution:
     """`start` is the parameters of an earlier solution, which saves some passes."""
-    history = _History(family, points, errors)
+    history = History(family, points, errors)
     theta = history.first_parameters() if start is None else start
-    soc = history.first_soc(theta)
-    sigma = np.sqrt(np.diag(family.prior_covariance))
-    for number, blur in enumerate(_BLURS if start is None else _BLURS[2:-3]):
+    soc, prior_sigma = history.first_soc(theta), np.sqrt(np.diag(family.prior_covariance))
+    for number, blur in enumerate(_COLD_BLURS if start is None else _WARM_BLURS):
         level, step, rested_v = history.voltages(theta, soc, blur)
-        count = history.counts(theta, soc, guessed=number == 0)
-        soc_change, change, precision, root, soc_by_theta = _gauss_newton(
-            family, theta, soc, level, step, count, history.idle(theta)
-        )
-        share = 1 / max(1.0, np.abs(change / sigma).max() / 2, abs(change[of.CAPACITY]) / 0.3)
-        share *= 0.7 if blur == _BLURS[-1] else 1.0
-        theta, soc = theta + share * change, np.clip(soc + share * soc_change, -0.3, 1.3)
+        count, prior = history.counts(theta, soc, guessed=number == 0), capacity_prior(family, theta)
+        change = gauss_newton(family, theta, soc, level, count, [step, history.idle(theta), prior])
+        # A pass moves no parameter by more than two sigmas, and the last ones are damped so as not to ring.
+        too_far = max(1.0, np.abs(change.theta / prior_sigma).max() / 2, abs(change.theta[of.CAPACITY]) / 0.3)
+        share = (0.7 if blur == FINEST else 1.0) / too_far
+        theta, soc = theta + share * change.theta, np.clip(soc + share * change.soc, -0.3, 1.3)
         theta[of.CAPACITY] = np.clip(theta[of.CAPACITY], -2.3, 2.3)
-        if blur == _BLURS[-1] and abs(change[of.CAPACITY]) < 2e-3 and np.abs(soc_change).mean() < 2e-3:
+        if blur == FINEST and max(abs(change.theta[of.CAPACITY]), np.abs(change.soc).mean()) < _SETTLED:
             break
-    shape = np.r_[of.DENSITY, of.LIFT]
-    of_curve = -theta[shape] @ family.prior_precision[np.ix_(shape, shape)] @ theta[shape] / 2
-    prior = _capacity_prior(family, theta)
-    of_curve += prior.log_likelihood + np.log(prior.sigma[0])
-    log_volume = -np.log(root).sum() - np.linalg.slogdet(precision)[1] / 2
-    of_points = level.log_likelihood + step.log_likelihood + count.log_likelihood + log_volume
-    of_points -= np.sum(np.log1p((np.maximum(np.abs(soc - 0.5) - 0.5, 0) / 0.01) ** 2))
-    # A pack that stays at one voltage shows one thing, however often it is read.
-    independent = min(2 + errors.independent * np.abs(history.counted).sum(), errors.independent)
+    log_evidence = _log_evidence(history, theta, soc, [level, step, count], change)
     # The narrow side of the prior may hold the capacity back, but must not make it look known.
-    precision[of.CAPACITY, of.CAPACITY] += family.spread.capacity**-2 - prior.weight[0]
-    covariance = np.linalg.inv(precision)
+    change.precision[of.CAPACITY, of.CAPACITY] += family.spread.capacity**-2 - prior.weight[0]
+    covariance = np.linalg.inv(change.precision)
     return Solution(
         family=family,
         theta=theta,
         sigma=np.sqrt(np.abs(np.diag(covariance))),
         soc=soc,
-        scale_sigma=np.sqrt(np.abs((soc_by_theta @ covariance * soc_by_theta).sum(axis=1))),
-        last_soc_sigma=float(1 / root[-1]),
+        scale_sigma=np.sqrt(np.abs((change.soc_by_theta @ covariance * change.soc_by_theta).sum(axis=1))),
+        last_soc_sigma=float(1 / change.soc_root[-1]),
         rested_v=rested_v,
         miss_v=level.miss,
         sigma_v=level.sigma,
-        log_evidence=float(of_curve + of_points * min(1.0, independent / len(points))),
+        log_evidence=log_evidence,
     )
 
 
-def _about(parameter: int, miss: Floats, sigma: float) -> _Equations:
-    """Direct evidence of one parameter."""
-    by_theta = np.tile(np.arange(PARAMETERS) == parameter, (len(miss), 1)).astype(float)
-    return _Equations(miss, np.full(len(miss), sigma), by_theta, np.zeros(len(miss)), tail=20.0)
+def _log_evidence(
+    history: History, theta: Floats, soc: Floats, equations: list[Equations], last: Update
+) -> float:
+    """How far the curve and the capacity had to be bent, and by Laplace's method how well they then fit."""
+    family, shape = history.family, np.r_[of.DENSITY, of.LIFT]
+    prior = capacity_prior(family, theta)
+    of_curve = -theta[shape] @ family.prior_precision[np.ix_(shape, shape)] @ theta[shape] / 2
+    of_capacity = prior.log_likelihood + np.log(prior.sigma[0])
+    log_volume = -np.log(last.soc_root).sum() - np.linalg.slogdet(last.precision)[1] / 2
+    beyond_ends = np.log1p((np.maximum(np.abs(soc - 0.5) - 0.5, 0) / 0.01) ** 2).sum()
+    of_points = sum(each.log_likelihood for each in equations) + log_volume - beyond_ends
+    # A pack that stays at one voltage shows one thing, however often it is read.
+    most = history.errors.independent
+    independent = min(2 + most * np.abs(history.counted).sum(), most, len(soc))
+    return float(of_curve + of_capacity + of_points * independent / len(soc))
 
 
-def _capacity_prior(family: Family, theta: Floats) -> _Equations:
-    """Lopsided, and with tails that let a mistyped capacity be overruled."""
-    sigma = family.spread.surplus if theta[of.CAPACITY] > max(family.expected, 0) else family.spread.capacity
-    return _about(of.CAPACITY, family.expected - theta[[of.CAPACITY]], sigma)
-
-
-def _gauss_newton(
-    family: Family,
-    theta: Floats,
-    soc: Floats,
-    level: _Equations,
-    step: _Equations,
-    count: _Equations,
-    idle: _Equations,
-) -> tuple[Floats, ...]:
-    """The change of the SOCs and of the parameters, the parameters' precision, the diagonal of the
-    Cholesky factor of the SOCs', and how each SOC moves with each parameter."""
+def gauss_newton(
+    family: Family, theta: Floats, soc: Floats, level: Equations, count: Equations, others: list[Equations]
+) -> Update:
+    """`others` are the equations that involve no SOC."""
     precision, gradient = family.prior_precision.copy(), -family.prior_precision @ theta
-    precision[of.CAPACITY, of.CAPACITY] = gradient[of.CAPACITY] = 0.0
-    for equations in (level, step, idle, _capacity_prior(family, theta)):
+    precision[of.CAPACITY, of.CAPACITY] = gradient[of.CAPACITY] = 0.0  # Its prior is among `others`.
+    for equations in (level, *others):
         weighted = equations.by_theta.T * equations.weight
         precision += weighted @ equations.by_theta
         gradient += weighted @ equations.miss
@@ -175,166 +133,12 @@ def _gauss_newton(
     for columns, pull in ((slice(few), weighted.T), (-1, tied * count.miss)):
         cross[1:, columns] += pull
         cross[:-1, columns] -= pull
-    band[1, 0] += _ANY_SOC**-2
-    cross[0, -1] += (0.5 - soc[0]) * _ANY_SOC**-2
+    band[1, 0] += ANY_SOC**-2
+    cross[0, -1] += (0.5 - soc[0]) * ANY_SOC**-2
     root = cholesky_banded(band, check_finite=False)
     solved = cho_solve_banded((root, False), cross, check_finite=False)
 
     eliminated = cross[:, :-1].T @ solved
     precision -= eliminated[:, :-1]
     change = np.linalg.solve(precision, gradient - eliminated[:, -1])
-    return solved[:, -1] - solved[:, :-1] @ change, change, precision, root[1], solved[:, :-1]
-
-
-class _History:
-    """The points' equations."""
-
-    def __init__(self, family: Family, points: Record, errors: Errors) -> None:
-        self.family, self.points, self.errors = family, points, errors
-        model = family.model
-        self.rated_ah = model.capacity_ah
-        self.cold = coldness(points["temperature_c"])
-        self.age = np.minimum(age_in_cycles(points, self.rated_ah), 100.0)
-
-        net, gross = (np.diff(points[name]) / self.rated_ah for name in ("charge_ah", "throughput_ah"))
-        self.counted = (
-            (net + gross) * model.charge_efficiency + (net - gross) * model.discharge_efficiency
-        ) / 2
-        uncounted_h = np.diff(points["uncounted_s"]) / 3600
-        self.counted_h = np.diff(points["time_s"]) / 3600 - uncounted_h
-        variance = errors.counting**2 * (gross + self.counted_h / 24 + 1e-3)
-        # The sensor's offset wanders, by a tenth of what it may be.
-        variance += (0.1 * family.offset_c * self.counted_h) ** 2 + (errors.unseen_c * uncounted_h) ** 2
-        # A current that is sampled is not known between the samples.
-        sampled = errors.sampling * points["step_a"][1:] / self.rated_ah * self.counted_h
-        variance += sampled**2 / points["rows"][1:]
-        self.count_sigma = np.minimum(np.sqrt(np.abs(variance)), _ANY_SOC)
-        if model.charge_efficiency < 1:  # How much of a charge is lost depends on how it ends.
-            lost = (1 - model.charge_efficiency) * (net + gross) / 2
-            self.count_sigma = np.hypot(self.count_sigma, 3 * lost)
-        read_c = points["load_a"][:, 0] / self.rated_ah
-        idle = (np.abs(read_c) < 1.6 * family.offset_c) & (points["step_a"] < 0.003 * self.rated_ah)
-        read_c = read_c[idle & (points["blind"] == 0)]
-        self.idle_c = np.median(read_c, keepdims=True) if len(read_c) else read_c
-        self.gaps = np.flatnonzero(errors.unseen_c * uncounted_h > SPAN_SOC)
-        self.stepped = np.flatnonzero(points["step_a"] > 0.02 * self.rated_ah)
-
-    def first_parameters(self) -> Floats:
-        """The model as given, with its resistances scaled to the steps."""
-        points, model, theta = self.points[self.stepped], self.family.model, np.zeros(PARAMETERS)
-        theta[of.CAPACITY] = self.family.expected
-        if not len(points):
-            return theta
-        ohm = model.resistance_at(0.5, points["temperature_c"]).T
-        expected_v = (ohm * (points["step_load_a"] @ lag_weights(model.tau_s)[0])).sum(axis=1)
-        ratio = np.sum(points["step_v"] * points["step_a"]) / np.sum(expected_v * points["step_a"])
-        theta[of.OHM] = np.log(np.clip(np.nan_to_num(ratio, nan=1.0), 0.1, 10))
-        return theta
-
-    def first_soc(self, theta: Floats) -> Floats:
-        """Each point's own guess, from its voltage."""
-        rested_v = self.voltages(theta, np.full(len(self.points), 0.5), _BLURS[0])[2]
-        return np.asarray(np.interp(rested_v, self.family.model.ocv_v, SOC_GRID))
-
-    def idle(self, theta: Floats) -> _Equations:
-        """A small and steady reading is probably the sensor's offset, and less surely so the larger it is."""
-        return _about(of.OFFSET, self.idle_c - theta[of.OFFSET], self.errors.standby_c + np.abs(self.idle_c).sum() / 2)
-
-    def counts(self, theta: Floats, soc: Floats, guessed: bool) -> _Equations:
-        """If the SOCs are only `guessed`, their differences are mostly noise."""
-        age = self.age[1:]
-        per_capacity = np.exp(-theta[of.CAPACITY] - theta[of.FADE] * age)
-        moved = (self.counted - theta[of.OFFSET] * self.counted_h) * per_capacity
-        # The error is one of charge. Were it one of SOC, a larger capacity would always make it smaller.
-        change = moved if guessed else np.diff(soc)
-        by_theta = np.column_stack([change, change * age, self.counted_h * per_capacity])
-        miss, sigma = moved - np.diff(soc), self.count_sigma * per_capacity
-        # A gap says nothing. Were its two sides drawn together, many gaps would shrink the range in use.
-        miss[self.gaps], sigma[self.gaps] = 0.0, self.count_sigma[self.gaps]
-        return _Equations(miss, sigma, by_theta, np.ones(len(moved)))
-
-    def voltages(self, theta: Floats, soc: Floats, blur: float) -> tuple[_Equations, _Equations, Floats]:
-        """The equations of the levels and of the steps, and the rested voltages."""
-        family, points, errors = self.family, self.points, self.errors
-        tables, tau_s = family.tables(theta), family.tau_s(theta)
-        lags, by_tau = lag_weights(tau_s)
-        factor = np.exp(
-            self.cold[:, None] * family.activation_k(theta) - theta[of.GROWTH] * self.age[:, None]
-        )
-        load_a = points["load_a"] - theta[of.OFFSET] * self.rated_ah * (1 - points["blind"][:, None])
-        terms = np.column_stack([np.ones(len(soc)), points["hysteresis"], factor * (load_a @ lags)])
-
-        socs = soc + np.array([[0.0], [-blur], [blur]])
-        places = family.places(theta, socs)
-        here, below, above = values = _look_up(tables.T, places)
-        values[..., 0] += beyond_ends_v(tables[0], socs)
-        ocv_slope_v = np.maximum(above[:, 0] - below[:, 0], 0) / (2 * blur)
-        slope_v = np.maximum(((above - below) * terms).sum(axis=1) / (2 * blur), 0.3 * ocv_slope_v)
-        parts_v, ohm = here * terms, here[:, 2:] * factor
-        shape = _look_up(family.ohm_basis, places[0])
-
-        by_theta = self._by_resistance(parts_v[:, 2:], ohm * (load_a @ by_tau), shape, slice(None))
-        by_theta[:, of.HALF_GAP] = np.interp(places[0], SOC_GRID, family.model.hysteresis_v) * terms[:, 1]
-        by_theta[:, of.LIFT] = _look_up(family.lift_basis, places[0])
-        by_theta[:, of.DENSITY] = -slope_v[:, None] * family.soc_by_density(theta, soc)
-        # What flowed before a gap ended is not known, and has left polarisation and hysteresis behind.
-        left = np.exp(-points["since_gap_s"][:, None] / tau_s)
-        unseen_ohm = points["blind"] * ohm.sum(axis=1) + (left * ohm[:, 1:]).sum(axis=1)
-        variance = (
-            (errors.voltage * family.middle_v) ** 2
-            + (np.hypot(errors.soc, blur - _BLURS[-1]) * slope_v) ** 2
-            + (errors.load * np.abs(parts_v[:, 2:]).sum(axis=1)) ** 2
-            + (errors.unseen_c * self.rated_ah * unseen_ohm) ** 2
-            + ((1 - np.abs(terms[:, 1])) * here[:, 1] / 2) ** 2
-            + ((blur - _BLURS[-1]) * 0.05 * family.middle_v) ** 2
-        )
-        if family.model.chemistry == "lead-acid":  # On charge it rises far above what any circuit gives.
-            variance += (
-                0.1 * family.middle_v * (points["load_a"][:, [0, -3]].max(axis=1) > 0.003 * self.rated_ah)
-            ) ** 2
-        level = _Equations(points["voltage_v"] - parts_v.sum(axis=1), np.sqrt(variance), by_theta, slope_v)
-
-        rows = self.stepped
-        steps, ohm = points[rows], ohm[rows]
-        steps_v = ohm * (steps["step_load_a"] @ lags)
-        drift_v = ocv_slope_v[rows] * steps["step_ah"] / (self.rated_ah * np.exp(theta[of.CAPACITY]))
-        noise_v = np.hypot(
-            errors.step * steps["step_v"], errors.voltage * family.middle_v / np.sqrt(steps["rows"])
-        )
-        step = _Equations(
-            steps["step_v"] - steps_v.sum(axis=1) - drift_v,
-            np.hypot(noise_v, drift_v / 2),
-            self._by_resistance(steps_v, ohm * (steps["step_load_a"] @ by_tau), shape[rows], rows),
-            np.zeros(len(rows)),
-        )
-        return level, step, points["voltage_v"] - parts_v[:, 1:].sum(axis=1)
-
-    def _by_resistance(self, drops_v: Floats, by_tau_v: Floats, shape: Floats, rows: Record) -> Floats:
-        """The derivatives of a sum of each resistance's drop."""
-        by_theta, total_v = np.zeros((len(drops_v), PARAMETERS)), drops_v.sum(axis=1)
-        by_theta[:, of.GROWTH] = -total_v * self.age[rows]
-        by_theta[:, of.ACTIVATION] = total_v * 1000 * self.cold[rows]
-        by_theta[:, of.OHM], by_theta[:, of.TAU] = drops_v, by_tau_v[:, 1:]
-        by_theta[:, of.R0_SHAPE] = shape * drops_v[:, :1]
-        by_theta[:, of.BRANCH_SHAPE] = shape * (total_v - drops_v[:, 0])[:, None]
-        return by_theta
-
-
-def lag_weights(tau_s: Floats) -> tuple[Floats, Floats]:
-    """(LOADS, 1 + BRANCHES) What makes the current in each resistor from a point's loads, and the
-    derivative of that by the logarithm of the time constant."""
-    spacing = np.log(LAGS_S[1] / LAGS_S[0])
-    at = 1 + np.clip(np.log(tau_s / LAGS_S[0]) / spacing, 0, LOADS - 2)
-
-    def hats(at: Floats) -> Floats:
-        inside = np.r_[0.0, np.clip(at, 1, LOADS - 1)]
-        return np.asarray(np.maximum(1 - np.abs(np.arange(LOADS)[:, None] - inside), 0))
-
-    return hats(at), (hats(at + 0.25) - hats(at - 0.25)) / (0.5 * spacing)
-
-
-def _look_up(table: Floats, places: Floats) -> Floats:
-    position = places * (GRID - 1)
-    row = np.minimum(position.astype(np.intp), GRID - 2)
-    low = table[row]
-    return np.asarray(low + (position - row)[..., None] * (table[row + 1] - low))
+    return Update(solved[:, -1] - solved[:, :-1] @ change, change, precision, root[1], solved[:, :-1])

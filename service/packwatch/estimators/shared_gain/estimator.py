@@ -10,7 +10,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from packwatch.cell.chemistry import are_kin
+from packwatch.cell.chemistry import AUTO, are_kin
 from packwatch.cell.model import CellModel, volts_scale
 from packwatch.common.arrays import Floats, Ints, Saved, aligned_zeros
 from packwatch.estimators.base import Estimator
@@ -45,9 +45,9 @@ class SharedGain(Estimator):
         self._begin_cells(model, cells)
 
     def _follow_chemistry(self) -> None:
-        """What was made of the cells on the curve of quite another chemistry is worth nothing."""
+        """Under `auto`, what was made of the cells on the curve of quite another chemistry is dropped."""
         presumed = self._string.learner.presumed
-        if not are_kin(presumed.chemistry, self._chemistry):
+        if self.model.chemistry == AUTO and not are_kin(presumed.chemistry, self._chemistry):
             self._begin_cells(presumed, self.cells)
 
     def _begin_cells(self, model: CellModel, cells: int) -> None:
@@ -138,11 +138,7 @@ class SharedGain(Estimator):
         return report(self._shared[0], self._cells)
 
     def save(self) -> Saved:
-        return (
-            save_string(self._string)
-            | save_deviations(self._state)
-            | {"time_s": np.array(self._time_s)}
-        )
+        return save_string(self._string) | save_deviations(self._state) | {"time_s": np.array(self._time_s)}
 
     def restore(self, saved: Saved, gap_s: float) -> None:
         restore_string(self._string, saved)

@@ -7,9 +7,10 @@ import numpy as np
 from packwatch.cell.model import SOC_GRID
 from packwatch.common.arrays import Floats, Record
 from packwatch.estimators.learning import points as row
+from packwatch.estimators.learning.equations import lag_weights
 from packwatch.estimators.learning.family import OFFSET
 from packwatch.estimators.learning.knowledge import Knowledge
-from packwatch.estimators.learning.smoother import Solution, lag_weights
+from packwatch.estimators.learning.smoother import Solution
 from packwatch.estimators.shared_gain import string_state as at
 from packwatch.estimators.shared_gain.string_noise import sigmas_for
 
