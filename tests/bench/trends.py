@@ -3,8 +3,8 @@
 python -m tests.bench.trends
 
 The capacity that packwatch estimates at the end of each day is extrapolated to a loss of 10, 15, 20 and 30 %.
-A range holds if the laboratory's own capacity passed that level within it. Forecasts made after that day count
-as misses. Where the test ended first, a range that had ended too is a miss, and the others are left out.
+A range holds if the laboratory's own capacity passed that level within it. Forecasts made after that day
+count as misses. Where the test ended first, a range that had ended too is a miss; the others are left out.
 """
 
 import numpy as np

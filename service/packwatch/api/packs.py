@@ -4,7 +4,7 @@ import heapq
 from collections.abc import Callable, Coroutine
 from typing import Annotated, Any
 
-from fastapi import FastAPI, Query, Request, Response
+from fastapi import FastAPI, HTTPException, Query, Request, Response
 from fastapi.routing import APIRoute
 
 from packwatch.api import limits
