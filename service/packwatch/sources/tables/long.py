@@ -120,10 +120,10 @@ class Wide:
         for line in islice(self._wide_lines(), start - 1, None):
             block.append(line)
             if (size := size + len(line) + 1) > _BLOCK_CHARACTERS:
-                yield Lines(first, block, True)
+                yield Lines.of(first, block)
                 first, block, size = first + len(block), [], 0
         if block:
-            yield Lines(first, block, True)
+            yield Lines.of(first, block)
 
     def _add(self, name: str, unit: str) -> None:
         if len(self._headings) >= MAX_CELLS:

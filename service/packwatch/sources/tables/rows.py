@@ -3,17 +3,17 @@
 import math
 import re
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import islice
+from typing import Self
 
 import numpy as np
 
 from packwatch.common.arrays import Floats
 from packwatch.common.text import decode, excerpt
 from packwatch.sources.table_options import TableOptions
-from packwatch.sources.tables import fields
+from packwatch.sources.tables import fields, numbers
 from packwatch.sources.tables.column import Column
 from packwatch.sources.tables.columns import find_columns, missing_roles
 from packwatch.sources.tables.header import Header, TableError
@@ -32,21 +32,45 @@ _LARGEST = 1e11
 class Lines:
     first: int
     """The number of the first, counted from 1."""
-    lines: list[str]
+    text: bytes
+    """UTF-8. Every line ends with a line feed."""
     ended: bool
-    """False for a last line with no line end, which may have been cut."""
+    """False if the last line had no line end, and so may have been cut."""
+
+    @classmethod
+    def of(cls, first: int, lines: list[str]) -> Self:
+        return cls(first, "\n".join([*lines, ""]).encode(), True)
+
+    @property
+    def lines(self) -> list[str]:
+        lines = self.text.decode().split("\n")[:-1]
+        if b'"' in self.text:
+            _join_quoted(lines)
+        return lines
 
 
 def lines_of(blocks: Iterable[bytes], start: int = 1) -> Iterator[Lines]:
     """The lines from the one numbered `start`."""
     first = 1
     for block in blocks:
-        lines = decode(block.replace(b"\0", b"")).removesuffix("\n").split("\n")
-        if b'"' in block:
-            _join_quoted(lines)
-        if wanted := lines[max(0, start - first) :]:
+        is_plain = block.isascii() and b"\0" not in block and b"\r" not in block
+        text = block if is_plain else decode(block.replace(b"\0", b"")).encode()
+        text += b"" if text.endswith(b"\n") else b"\n"
+        if wanted := text if first >= start else _without_lines(text, start - first):
             yield Lines(max(first, start), wanted, block.endswith(b"\n"))
-        first += len(lines)
+        first += _count_lines(text)
+
+
+def _without_lines(text: bytes, count: int) -> bytes:
+    """Less its first lines. A quoted field that starts in one of those goes with it."""
+    if b'"' in text:
+        text = Lines.of(1, Lines(1, text, True).lines).text
+    return b"".join(text.split(b"\n", count)[count:])
+
+
+def _count_lines(text: bytes) -> int:
+    """Ten times as fast as `bytes.count`."""
+    return int(np.count_nonzero(np.frombuffer(text, np.uint8) == numbers.NEWLINE))
 
 
 def _join_quoted(lines: list[str]) -> None:
@@ -93,62 +117,72 @@ class RowParser:
             max(column.index for column in self.columns[: 1 + bool(layout.current) + len(layout.cells)]) + 1
         )
         self._used = max(column.index for column in self.columns) + 1
+        self._wanted = [*self.columns, *filter(None, [layout.state])]
+        self._form = self._regular_form()
+        self._converters = [self._converter(column) for column in self._wanted]
 
     def parse(self, block: Lines) -> Floats:
-        values = self._at_once([line for line in block.lines if line])
+        values = self._at_once(block.text)
         if values is None:
             rows = (
                 self._row(line, number, block.ended)
                 for number, line in enumerate(block.lines, block.first)
                 if line.strip(_SEPARATORS)
             )
-            values = np.array([row for row in rows if row]).reshape(
-                -1, len(self.columns) + bool(self.layout.state)
-            )
+            values = np.array([row for row in rows if row]).reshape(-1, len(self._wanted))
         scaled = values[:, : len(self.columns)]
         units = [column.unit for column in self.columns if column.unit]
         if any((unit.times, unit.per, unit.plus) != (1, 1, 0) for unit in units):
             times, per, plus = np.array([(unit.times, unit.per, unit.plus) for unit in units]).T
             with np.errstate(over="ignore"):
                 scaled[:] = scaled * times / per + plus
-        scaled[np.abs(scaled) > _LARGEST] = np.nan
+        if max(np.fmax.reduce(values, None, initial=0), -np.fmin.reduce(values, None, initial=0)) > _LARGEST:
+            scaled[np.abs(scaled) > _LARGEST] = np.nan
         if np.isnan(values[:, 0]).any():
             raise TableError(
                 f"{self.layout.clock.column.name!r} is out of range near here. Check its unit.", block.first
             )
         return values if self.layout.current else np.insert(values, 1, np.nan, axis=1)
 
-    def _at_once(self, lines: list[str]) -> Floats | None:
-        """NumPy's parser, for a block in which every row is whole and every number plain."""
-        layout, delimiter = self.layout, self.header.delimiter
-        if not lines or self.header.indent or self.header.wrapped or layout.clock.day or delimiter == " ":
+    def _regular_form(self) -> numbers.Form | None:
+        """None for a table that can only be read line by line."""
+        layout, header = self.layout, self.header
+        indices = [column.index for column in self._wanted]
+        mark = "," if layout.decimal == "comma" else "."
+        is_unusual = header.indent or header.wrapped or layout.clock.day or header.delimiter in (" ", mark)
+        if is_unusual or len(set(indices)) < len(indices):
             return None
-        width = _common_width(lines, delimiter)
-        if not self._used <= width <= len(self.header.names) + all(line[-1:] == delimiter for line in lines):
+        column_of_field, is_text = np.full(len(header.names), -1), np.zeros(len(header.names), np.bool_)
+        column_of_field[indices] = np.arange(len(indices))
+        is_text[layout.clock.column.index] = bool(layout.clock.parse)
+        is_text[indices[len(self.columns) :]] = True
+        return numbers.Form(ord(header.delimiter), ord(mark), column_of_field, is_text, max(indices) + 1)
+
+    def _converter(self, column: Column) -> Callable[[str], float]:
+        if column is self.layout.state:
+            return self._direction
+        if column is self.layout.clock.column and self.layout.clock.parse:
+            return self.layout.clock.parse
+        return partial(fields.number, decimal=self.layout.decimal, role=column.role, unit=column.unit)
+
+    def _at_once(self, text: bytes) -> Floats | None:
+        """None unless every row is whole and has a time, and every field can be read."""
+        if not self._form:
             return None
-        if layout.decimal == "comma":
-            if delimiter == "," or any("." in line for line in lines):
-                return None
-            lines = [line.replace(",", ".") for line in lines]
-        indices = [column.index for column in (*self.columns, layout.state) if column]
-        converters: dict[int | str, Callable[[str], float]] = {}
-        if layout.clock.parse:
-            converters[layout.clock.column.index] = layout.clock.parse
-        if layout.state:
-            converters[layout.state.index] = self._direction
-        for attempt in (lines, (_with_nans(line, delimiter) for line in lines)):
-            with suppress(ValueError):
-                values: Floats = np.loadtxt(
-                    attempt,
-                    delimiter=delimiter,
-                    usecols=indices,
-                    converters=converters,
-                    comments=None,
-                    quotechar='"',
-                    ndmin=2,
-                )
-                return values if len(values) == len(lines) and np.isfinite(values[:, 0]).all() else None
-        return None
+        room = min(_count_lines(text), len(text) // self._form.least_fields + 1)
+        values = np.empty((room, len(self._wanted)))
+        left = np.empty((values.size, 4), np.int64)  # Pages that are never written cost nothing.
+        rows, lefts = numbers.parse_lines(np.frombuffer(text, np.uint8), self._form, values, left)
+        if rows == numbers.IRREGULAR:
+            return None
+        try:
+            values[left[:lefts, 0], left[:lefts, 1]] = [
+                self._converters[column](text[start:end].decode().strip())
+                for column, start, end in zip(*left[:lefts, 1:].T.tolist(), strict=True)
+            ]
+        except ValueError:
+            return None
+        return values[:rows] if np.isfinite(values[:rows, 0]).all() else None
 
     def _row(self, line: str, number: int, ended: bool) -> list[float] | None:
         layout, width = self.layout, len(self.header.names)
@@ -223,16 +257,3 @@ class RowParser:
     def _note(self, why: str, number: int) -> None:
         count, first = self.odd_rows.get(why, (0, number))
         self.odd_rows[why] = count + 1, first
-
-
-def _common_width(lines: list[str], delimiter: str) -> int:
-    """The number of fields, if every line has the same; else 0."""
-    text = np.frombuffer("\n".join([*lines, ""]).encode(), np.uint8)
-    marks = text[np.flatnonzero((text == ord(delimiter)) | (text == ord("\n")))]
-    width = len(marks) // len(lines)
-    return width if width * len(lines) == len(marks) and (marks[width - 1 :: width] == ord("\n")).all() else 0
-
-
-def _with_nans(line: str, delimiter: str) -> str:
-    empty, filled = delimiter * 2, f"{delimiter}nan{delimiter}"
-    return f"{delimiter}{line}{delimiter}".replace(empty, filled).replace(empty, filled)[1:-1]
