@@ -8,6 +8,7 @@ from packwatch import estimators
 from packwatch.alerts.book import AlertBook
 from packwatch.alerts.rules import DEFAULTS
 from packwatch.health.diagnosis import Diagnosis
+from packwatch.health.observations import Observations
 from packwatch.records.readings import sensor_of_cells
 
 HOUR_S = 3600
@@ -35,12 +36,8 @@ class Watcher:
             return
         if sensors := readings.temperature_c.shape[1]:
             self.temperature_c = readings.temperature_c[-1, sensor_of_cells(readings.cells, sensors)]
-        time_s = readings.time_s[-1]
-        self.book.report(
-            "diagnosis",
-            time_s,
-            self.diagnosis.assess(time_s, self.estimator, self.temperature_c, self.loaded),
-        )
+        for time_s, findings in self.diagnosis.assess(self.seen):
+            self.book.report("diagnosis", time_s, findings)
         for changed_s, alert in self.book.take_changes():
             self.alerts[alert["id"]] = alert
             for cell in alert["cells"] or [0]:
@@ -50,6 +47,10 @@ class Watcher:
         for _ in range(round(hours * HOUR_S / every_s)):
             self.feed(alter(pack.run(every_s).readings))
         return self
+
+    @property
+    def seen(self):
+        return Observations.latest(self.estimator, self.temperature_c, self.loaded)
 
     @property
     def named(self):

@@ -75,7 +75,7 @@ def test_a_message_gives_cell_value_pack_evidence_and_remedy(faulty, kind, sente
 
 def test_the_ranking_leads_with_the_weak_cells_and_changes_nothing(faulty):
     before = faulty.diagnosis.save()
-    ranking = faulty.diagnosis.ranking(faulty.estimator, faulty.temperature_c)
+    ranking = faulty.diagnosis.ranking(faulty.seen)
     assert {(weak["cell"], weak["kind"]) for weak in ranking if weak["score"] >= 1} == planted(FAULTS)
     assert [weak["score"] for weak in ranking] == sorted((weak["score"] for weak in ranking), reverse=True)
     np.testing.assert_equal(faulty.diagnosis.save(), before)
@@ -98,14 +98,14 @@ def test_thresholds_can_be_changed_and_cells_excluded(faulty):
         }
     )
     diagnosis = Diagnosis(faulty.estimator.model, 24, rules, np.arange(24) != 19)
-    findings = diagnosis.assess(0, faulty.estimator, faulty.temperature_c)
+    ((_, findings),) = diagnosis.assess(faulty.seen)
     assert {finding.cells: finding.severity for finding in findings} == {(8,): "critical", (13,): "warning"}
 
 
 def test_nothing_is_judged_before_there_is_evidence():
     watcher = Watcher(SimulatedPack().model, 6)
-    assert watcher.diagnosis.assess(0, watcher.estimator, watcher.temperature_c) == []
-    assert watcher.diagnosis.ranking(watcher.estimator, watcher.temperature_c) == []
+    assert [findings for _, findings in watcher.diagnosis.assess(watcher.seen)] == [[]]
+    assert watcher.diagnosis.ranking(watcher.seen) == []
     assert not watcher.diagnosis.healthy.any()
 
 

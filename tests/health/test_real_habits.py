@@ -207,6 +207,30 @@ def test_a_block_is_one_alert_and_a_later_fault_elsewhere_is_another(kind, size)
     assert [cells for found, cells in watched.named if found == kind] == [block, [40]]
 
 
+def test_a_neighbour_that_fails_weeks_later_is_news():
+    faults = [Fault(7, "high_resistance", 1.0), Fault(8, "high_resistance", 1.0, start_s=9 * 24 * HOUR_S)]
+    watched = Watched(SimulatedPack(24, duty="commuting", faults=faults, step_s=20), 12 * 24)
+    assert watched.named == [("high_resistance", [7]), ("high_resistance", [8])]
+
+
+def test_alerts_are_the_same_however_the_rows_are_cut():
+    def told(batch_h):
+        faults = [
+            Fault(3, "high_resistance", 0.6),
+            Fault(9, "low_capacity", 0.15),
+            Fault(14, "imbalance", 0.1),
+        ]
+        watched = Watched(SimulatedPack(16, faults=faults, step_s=10), 0.01)
+        readings = watched.pack.run(12 * HOUR_S).readings
+        for start in range(0, len(readings), round(360 * batch_h)):
+            watched.monitor.feed(readings[start : start + round(360 * batch_h)])
+        changes = watched.monitor.alerts.take_changes()
+        return [(time_s, alert["kind"], alert["cells"], alert["severity"]) for time_s, alert in changes]
+
+    assert len(told(12)) >= 3
+    assert told(12) == told(0.05) == told(1.7)
+
+
 def test_the_weakest_are_the_emptiest_and_not_the_fullest():
     faults = [Fault(cell, "imbalance", 0.1 if cell != 5 else 0.15) for cell in range(2, 13)]
     assert Watched(SimulatedPack(12, faults=faults, step_s=5), 1).state["weakest"][0]["cell"] == 5

@@ -2,31 +2,53 @@
 
 A cell is named only if its trait is surely large enough to matter, and is several times both its own noise
 and the pack's scatter. docs/diagnosis.md has the reasons and the limits.
+
+The tests are made for many assessments at once. Verdicts depend on those before them, so they are given one
+time after another, but only where some test has changed its answer.
 """
 
-from typing import ClassVar
+from collections.abc import Iterator
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from packwatch.cell.model import CellModel, volts_scale
 from packwatch.common.arrays import Bools, Floats, Ints, Saved
-from packwatch.estimators.base import Estimator
 from packwatch.health import grouping, traits, words
+from packwatch.health.observations import Figures, Observations
+from packwatch.health.ranking import weakest
 from packwatch.health.traits import Trait
 from packwatch.health.wear import Wear
-from packwatch.records.deviations import ComparesCells
 from packwatch.records.findings import Finding
-from packwatch.records.rules import Rules
+from packwatch.records.rules import Rule, Rules
 from packwatch.records.state import Kind, Severity, WeakCell
 
-RANKED = 10
-_FULLER_SHARE = 0.25
-"""A cell that is too full costs charge as one that is too empty does, but it is seldom the weak one."""
 _EXPLAINED_BY: dict[Kind, tuple[Kind, ...]] = {
     "imbalance": ("high_resistance", "low_capacity", "self_discharge"),
     "abnormal_voltage": ("high_resistance", "low_capacity", "self_discharge", "imbalance"),
 }
 """What follows from another fault is not a second one."""
+
+
+class _Tests(NamedTuple):
+    """How a trait stands against its rule. Each is (times, cells)."""
+
+    sure: Bools
+    critical: Bools
+    """An alert never steps down, so it is critical only when it surely is."""
+    likely: Bools
+    lasting: Bools
+    """A verdict stands until the effect is gone, not merely until it is uncertain again."""
+
+    @classmethod
+    def of(cls, trait: Trait, rule: Rule) -> "_Tests":
+        sure = (trait.least >= rule.warning) & (trait.sigmas >= rule.sigmas)
+        return cls(
+            sure=sure,
+            critical=sure & (trait.effect - 2 * trait.sigma >= rule.critical),
+            likely=trait.effect >= rule.warning,
+            lasting=~(trait.effect <= rule.warning - rule.hysteresis),
+        )
 
 
 class Diagnosis:
@@ -53,70 +75,34 @@ class Diagnosis:
         """The cells in which a fault would have shown by now, and none seems to."""
         return self._examined & ~self._suspect & self._included
 
-    def assess(
-        self, time_s: float, estimator: Estimator, temperature_c: Floats, loaded: bool = True
-    ) -> list[Finding]:
-        """What is wrong now. `temperature_c` is each cell's, or NaN.
+    def assess(self, seen: Observations) -> Iterator[tuple[float, list[Finding]]]:
+        """What is wrong, at each time that tells an alert something new. The last time is among them."""
+        figures, time_s = Figures.of(seen.estimates, self._included), seen.estimates.time_s
+        worn = self._wear.follow(seen, figures)
+        found = self._traits(seen, figures) if self._included.sum() > 1 else {}
+        tests = {kind: _Tests.of(trait, self._rules[kind]) for kind, trait in found.items()}
+        self._examine(seen, found)
+        due = self._turning_points(tests, np.column_stack((seen.trusted, worn.stages)))
+        hold_s = max(self._rules[kind].hold_s for kind in self.KINDS)
+        time, verdicts, changed_s = 0, None, -np.inf
+        while time < len(time_s):
+            now_s, findings = float(time_s[time]), []
+            if seen.trusted[time]:
+                now = figures.at(time)
+                findings = self._wear.findings(worn, time, now) + self._judge(time, now_s, found, tests, now)
+            yield now_s, findings
+            before, verdicts = verdicts, [(f.kind, f.subject, f.cells, f.fading) for f in findings]
+            changed_s = changed_s if verdicts == before else now_s
+            # An alert on hold may yet be regrouped, and it is raised with the newest words.
+            time = time + 1 if now_s <= changed_s + hold_s else int(due[due.searchsorted(time, "right")])
 
-        Until the pack has been seen `loaded`, with a current, no cell is healthy and no capacity is judged.
-        """
-        figures = words.Figures.of(estimator.latest(), self._included)
-        findings = self._wear.assess(figures, temperature_c) if isinstance(estimator, ComparesCells) else []
-        if self._included.sum() == 1:
-            self._examined |= loaded & (figures.estimates.soc_sigma[0] < 2 * self._rules["imbalance"].warning)
-            return findings
-        found = self._traits(estimator, figures, temperature_c, loaded)
-        self._suspect[:] = False
-        for kind, trait in found.items():
-            rule, named = self._rules[kind], self._groups[kind] != grouping.NONE
-            in_question = rule.enabled & ~self._explained(kind)
-            if kind == "imbalance":  # Under load, a resistance that is still to be confirmed looks like it.
-                resistive = found["high_resistance"].effect >= self._rules["high_resistance"].warning
-                in_question &= ~resistive | (named & (time_s - self._named_s[kind] > rule.hold_s))
-            sure = in_question & (trait.least >= rule.warning) & (trait.sigmas >= rule.sigmas)
-            self._suspect |= in_question & (trait.least >= rule.warning - rule.hysteresis)
-            if sure.any() or named.any():
-                # A verdict stands until the effect is gone, not merely until it is uncertain again.
-                lasting = in_question & ~(trait.effect <= rule.warning - rule.hysteresis)
-                self._named_s[kind][sure & ~named] = time_s
-                self._name(
-                    kind,
-                    time_s,
-                    sure | (named & lasting),
-                    lasting & (trait.sigmas >= rule.sigmas / 2),
-                    figures,
-                )
-                findings += self._findings(kind, trait, sure, figures)
-        shown = {kind: trait.noise < self._rules[kind].warning / 2 for kind, trait in found.items()}
-        has_no_resistance = np.isnan(found["high_resistance"].effect)
-        self._examined |= (
-            loaded
-            & (shown["high_resistance"] | has_no_resistance)
-            & (shown["low_capacity"] | shown["imbalance"])
-        )
-        return findings
-
-    def ranking(self, estimator: Estimator, temperature_c: Floats, loaded: bool = True) -> list[WeakCell]:
-        """The weakest cells, each by the least that its worst trait can be. It changes nothing."""
-        figures = words.Figures.of(estimator.latest(), self._included)
-        found = self._traits(estimator, figures, temperature_c, loaded)
-        scores = np.zeros((len(found), len(self._included)))
-        for score, (kind, trait) in zip(scores, found.items(), strict=True):
-            rule = self._rules[kind]
-            score[:] = (
-                np.fmax(trait.least / max(rule.warning, 1e-6), 0) * rule.enabled * ~self._explained(kind)
-            )
-            if kind == "imbalance":
-                score[figures.soc > figures.typical_soc] *= _FULLER_SHARE
-        worst, ranked = scores.max(axis=0), []
-        for index in np.argsort(-worst, kind="stable")[:RANKED].tolist():
-            if worst[index] >= 0.005:
-                kind = self.KINDS[scores[:, index].argmax()]
-                reason = f"It {words.describe(kind, index, found[kind], figures)[0]}."
-                ranked.append(
-                    WeakCell(cell=index + 1, kind=kind, score=round(float(worst[index]), 2), reason=reason)
-                )
-        return ranked
+    def ranking(self, seen: Observations) -> list[WeakCell]:
+        """The weakest cells at the last time of `seen`. It changes nothing."""
+        figures = Figures.of(seen.estimates, self._included)
+        found = {kind: trait.at(-1) for kind, trait in self._traits(seen, figures).items()}
+        in_question = {kind: self._in_question(kind) for kind in found}
+        rested_v = seen.deviations.rested_v[-1] / volts_scale(self._model) if seen.deviations else np.nan
+        return weakest(found, in_question, figures.at(-1), rested_v, self._rules)
 
     def save(self) -> Saved:
         groups = {f"{kind}_group": groups.copy() for kind, groups in self._groups.items()}
@@ -136,50 +122,89 @@ class Diagnosis:
         if self._included.sum() < traits.FEW_CELLS:
             self._wear.forget()
 
-    def _traits(
-        self, estimator: Estimator, figures: words.Figures, temperature_c: Floats, loaded: bool
-    ) -> dict[Kind, Trait]:
+    def _traits(self, seen: Observations, figures: Figures) -> dict[Kind, Trait]:
         model, included = self._model, self._included
-        if isinstance(estimator, ComparesCells):
-            deviations = estimator.deviations()
-        else:
-            deviations = traits.from_estimates(figures.estimates, included, not model.generic)
+        deviations = seen.deviations or traits.from_estimates(seen.estimates, included, not model.generic)
         return {
-            "high_resistance": traits.resistance_trait(model, deviations, temperature_c, included),
-            "low_capacity": traits.capacity_trait(deviations, included & loaded),
+            "high_resistance": traits.resistance_trait(model, deviations, seen.temperature_c, included),
+            "low_capacity": traits.capacity_trait(deviations, included & seen.loaded[:, None]),
             "self_discharge": traits.leak_trait(deviations, included),
             "imbalance": traits.imbalance_trait(deviations, figures.typical_soc, included),
             "abnormal_voltage": traits.stray_trait(deviations, volts_scale(model), included),
         }
 
-    def _explained(self, kind: Kind) -> Bools:
-        explained = ~self._included
-        for cause in _EXPLAINED_BY.get(kind, ()):
-            explained |= self._groups[cause] != grouping.NONE
-        return explained
+    def _examine(self, seen: Observations, found: dict[Kind, Trait]) -> None:
+        """Note the cells that are known well enough for a fault to show. A lone cell has only its SOC."""
+        if found:
+            shown = {kind: trait.noise < self._rules[kind].warning / 2 for kind, trait in found.items()}
+            has_no_resistance = np.isnan(found["high_resistance"].effect)
+            known = (shown["high_resistance"] | has_no_resistance) & (
+                shown["low_capacity"] | shown["imbalance"]
+            )
+        else:
+            known = seen.estimates.soc_sigma < 2 * self._rules["imbalance"].warning
+        self._examined |= known[seen.loaded & seen.trusted].any(axis=0)
 
-    def _name(self, kind: Kind, time_s: float, named: Bools, nearly: Bools, figures: words.Figures) -> None:
+    def _turning_points(self, tests: dict[Kind, _Tests], of_pack: Ints) -> Ints:
+        """The times on either side of a change that can bear on a verdict, the last, and one beyond it."""
+        changes = (of_pack[1:] != of_pack[:-1]).any(axis=1)
+        for kind, test in tests.items():
+            concerned = np.flatnonzero(test.sure.any(axis=0) | (self._groups[kind] != grouping.NONE))
+            if len(concerned):
+                bearing = [test.sure, test.critical, test.lasting]
+                bearing += [tests["high_resistance"].likely] * (kind == "imbalance")
+                answers = np.hstack([each[:, concerned] for each in bearing])
+                changes |= (answers[1:] != answers[:-1]).any(axis=1)
+        return np.flatnonzero(np.r_[changes, True, True] | np.r_[False, changes, False])
+
+    def _judge(
+        self, time: int, now_s: float, found: dict[Kind, Trait], tests: dict[Kind, _Tests], figures: Figures
+    ) -> list[Finding]:
+        findings: list[Finding] = []
+        self._suspect[:] = False
+        for kind, test in tests.items():
+            rule, named, in_question = self._rules[kind], self._named(kind), self._in_question(kind)
+            if kind == "imbalance":  # Under load, a resistance that is still to be confirmed looks like it.
+                raised = named & (now_s - self._named_s[kind] > rule.hold_s)
+                in_question &= raised | ~tests["high_resistance"].likely[time]
+            sure = in_question & test.sure[time]
+            self._suspect |= in_question & (found[kind].least[time] >= rule.warning - rule.hysteresis)
+            if (sure | named).any():
+                trait, lasting = found[kind].at(time), in_question & test.lasting[time]
+                self._named_s[kind][sure & ~named] = now_s
+                nearly = lasting & (trait.sigmas >= rule.sigmas / 2)
+                self._name(kind, now_s, sure | (named & lasting), nearly, figures)
+                findings += self._findings(kind, trait, sure, sure & test.critical[time], figures)
+        return findings
+
+    def _named(self, kind: Kind) -> Bools:
+        named: Bools = self._groups[kind] != grouping.NONE
+        return named
+
+    def _in_question(self, kind: Kind) -> Bools:
+        in_question = self._included & self._rules[kind].enabled
+        for cause in _EXPLAINED_BY.get(kind, ()):
+            in_question &= ~self._named(cause)
+        return in_question
+
+    def _name(self, kind: Kind, now_s: float, named: Bools, nearly: Bools, figures: Figures) -> None:
         groups = self._groups[kind]
+        age_s: Floats = now_s - self._named_s[kind]
         groups[~named] = grouping.NONE
-        fresh = named & (time_s - self._named_s[kind] < max(self._rules[kind].hold_s, 1e-9))
+        fresh = named & (age_s < max(self._rules[kind].hold_s, 1e-9))
         if fresh.any():
             fuller = (figures.soc > figures.typical_soc) & (kind == "imbalance")
-            sides: Ints = np.where(fuller, -1, 1) * (named | nearly)
-            grouping.regroup(groups, fresh, sides)
+            grouping.regroup(groups, fresh, np.where(fuller, -1, 1) * (named | nearly), age_s)
 
-    def _findings(self, kind: Kind, trait: Trait, sure: Bools, figures: words.Figures) -> list[Finding]:
+    def _findings(
+        self, kind: Kind, trait: Trait, sure: Bools, critical: Bools, figures: Figures
+    ) -> list[Finding]:
         groups, findings = self._groups[kind], []
-        for group in np.unique(groups[groups != grouping.NONE]).tolist():
+        for group in sorted(set(groups.tolist()) - {grouping.NONE}):
             members = np.flatnonzero(groups == group)
             message, evidence = words.about_cells(kind, members, trait, figures)
-            # An alert never steps down, so it is critical only when it surely is.
-            critical = ((trait.effect - 2 * trait.sigma)[members] >= self._rules[kind].critical) & sure[
-                members
-            ]
-            severity: Severity = "critical" if critical.any() else "warning"
+            severity: Severity = "critical" if critical[members].any() else "warning"
             subject = "many cells" if group == grouping.MANY else f"cell {group}"
-            cells = tuple((members + 1).tolist())
-            findings.append(
-                Finding(kind, subject, cells, severity, message, evidence, not sure[members].any())
-            )
+            cells, fading = tuple((members + 1).tolist()), not sure[members].any()
+            findings.append(Finding(kind, subject, cells, severity, message, evidence, fading))
         return findings

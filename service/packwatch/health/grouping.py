@@ -6,16 +6,18 @@ has been raised, so that a later fault elsewhere is news and an old one is not t
 
 import numpy as np
 
-from packwatch.common.arrays import Bools, Ints
+from packwatch.common.arrays import Bools, Floats, Ints
 
 NONE, MANY = -1, 0
 """A cell's group is one of these, or the number of the cell that it began with."""
 _MOST_GROUPS = 4
 _LEAST_SPACING = 4
+_JOINED_WITHIN_S = 7 * 86_400.0
+"""A cell that has been alone in its alert for longer has a fault of its own, and its neighbours another."""
 
 
-def regroup(groups: Ints, fresh: Bools, sides: Ints) -> None:
-    """Give the `fresh` cells their groups.
+def regroup(groups: Ints, fresh: Bools, sides: Ints, age_s: Floats) -> None:
+    """Give the `fresh` cells their groups. `age_s` is the time since each cell was named.
 
     `sides` is 1 or -1 for each cell that has the fault or nearly has, by its direction, and 0 for the others.
     Those that nearly have it count, or a block would come in pieces as its cells pass the level one by one.
@@ -25,8 +27,10 @@ def regroup(groups: Ints, fresh: Bools, sides: Ints) -> None:
         run for run in np.split(np.arange(len(sides)), np.flatnonzero(np.diff(sides)) + 1) if sides[run[0]]
     ]
     crowded = len(runs) > _MOST_GROUPS or spacing(np.flatnonzero(sides)) is not None or MANY in groups
+    is_alone = (np.bincount(groups - NONE)[groups - NONE] == 1) & (groups != MANY)
+    is_open = (groups != NONE) & ~(is_alone & (age_s > _JOINED_WITHIN_S))
     for run in runs:
-        members, older = run[fresh[run]], groups[run][groups[run] != NONE]
+        members, older = run[fresh[run]], groups[run][is_open[run]]
         if len(older):
             groups[members] = older[0]
         elif len(members):

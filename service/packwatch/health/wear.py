@@ -4,13 +4,14 @@ These are judged against the model and the pack's own past. Both are rougher gui
 is, so it takes a rule's critical level to raise a warning.
 """
 
-import math
+from typing import NamedTuple
 
 import numpy as np
 
 from packwatch.cell.model import CellModel
-from packwatch.common.arrays import Bools, Floats, Saved
+from packwatch.common.arrays import Bools, Floats, Ints, Saved
 from packwatch.health import words
+from packwatch.health.observations import Figures, Observations
 from packwatch.health.traits import FEW_CELLS, median
 from packwatch.records.findings import Finding
 from packwatch.records.rules import Rule, Rules
@@ -24,6 +25,17 @@ _SETTLED = 0.25
 """The relative sigma under which a resistance is worth remembering."""
 _PRESET_CAPACITY_SIGMA = 0.07
 """What a wrong curve adds to the sigma of a whole pack's capacity, as a share of it."""
+_SOUND, _FADING, _WORN = range(3)
+
+
+class Worn(NamedTuple):
+    """Each has a row for each time."""
+
+    stages: Ints
+    """Of the capacity and of the resistance: sound, near enough for an alert to stay, or worn."""
+    sigma_ah: Floats
+    sigma_ohm: Floats
+    usual_ohm: Floats
 
 
 class Wear:
@@ -43,12 +55,47 @@ class Wear:
         trusted = not self._model.generic and self._included.sum() < FEW_CELLS
         self._counts[:], self._usual[:] = _REMEMBERED * trusted, 1.0
 
-    def assess(self, figures: words.Figures, temperature_c: Floats) -> list[Finding]:
-        found = (
-            self._capacity(figures),
-            self._resistance(figures, median(temperature_c)),
+    def follow(self, seen: Observations, figures: Figures) -> Worn:
+        """The wear at each time. It takes an estimator that follows the whole string."""
+        is_judged = seen.trusted & (seen.deviations is not None)
+        rated_ah, now_ah, now_ohm = (
+            self._model.capacity_ah,
+            figures.typical_ah[:, 0],
+            figures.typical_ohm[:, 0],
         )
-        return [finding for finding in found if finding]
+        sigma_ah, sigma_ohm, temperature_c = (
+            median(each)[:, 0]
+            for each in (seen.estimates.capacity_sigma_ah, seen.estimates.r0_sigma_ohm, seen.temperature_c)
+        )
+        sigma_ah = np.hypot(sigma_ah, _PRESET_CAPACITY_SIGMA * rated_ah * self._model.generic)
+        is_settled = is_judged & (sigma_ohm < _SETTLED * now_ohm)
+        usual_ohm = self._usual_ohm(figures.typical_soc[:, 0], temperature_c, now_ohm, is_settled)
+        stages = (
+            _stage(self._rules["low_capacity"], 1 - now_ah / rated_ah, sigma_ah / rated_ah),
+            _stage(self._rules["high_resistance"], now_ohm / usual_ohm - 1, sigma_ohm / now_ohm),
+        )
+        return Worn(np.column_stack(stages) * is_judged[:, None], sigma_ah, sigma_ohm, usual_ohm)
+
+    def findings(self, worn: Worn, time: int, figures: Figures) -> list[Finding]:
+        """At one of those times, of which `figures` are."""
+        found, (of_capacity, of_resistance) = [], worn.stages[time].tolist()
+        if of_capacity:
+            now_ah, sigma_ah, rated_ah = (
+                figures.typical_ah.item(),
+                worn.sigma_ah[time].item(),
+                self._model.capacity_ah,
+            )
+            message = words.about_pack_capacity(self._name, now_ah, sigma_ah, rated_ah)
+            evidence = {"capacity_ah": now_ah, "capacity_sigma_ah": sigma_ah, "rated_ah": rated_ah}
+            found.append(self._finding("low_capacity", message, evidence, of_capacity))
+        if of_resistance:
+            now_ohm, sigma_ohm, usual_ohm = (
+                each.item() for each in (figures.typical_ohm, worn.sigma_ohm[time], worn.usual_ohm[time])
+            )
+            message = words.about_pack_resistance(self._name, now_ohm, sigma_ohm, usual_ohm)
+            evidence = {"r0_ohm": now_ohm, "r0_sigma_ohm": sigma_ohm, "expected_r0_ohm": usual_ohm}
+            found.append(self._finding("high_resistance", message, evidence, of_resistance))
+        return found
 
     def save(self) -> Saved:
         return {"baseline_assessments": self._counts.copy(), "baseline_resistance_ratio": self._usual.copy()}
@@ -57,48 +104,35 @@ class Wear:
         self._counts[:] = saved.get("baseline_assessments", self._counts)
         self._usual[:] = saved.get("baseline_resistance_ratio", self._usual)
 
-    def _capacity(self, figures: words.Figures) -> Finding | None:
-        rated_ah, now_ah = self._model.capacity_ah, figures.typical_ah
-        sigma_ah = median(figures.estimates.capacity_sigma_ah[0])
-        sigma = math.hypot(sigma_ah / rated_ah, _PRESET_CAPACITY_SIGMA * self._model.generic)
-        margin = _margin(self._rules["low_capacity"], 1 - now_ah / rated_ah, sigma)
-        if not margin > -1:
-            return None
-        message = words.about_pack_capacity(self._name, now_ah, sigma * rated_ah, rated_ah)
-        evidence = {"capacity_ah": now_ah, "capacity_sigma_ah": sigma * rated_ah, "rated_ah": rated_ah}
-        return self._finding("low_capacity", message, evidence, margin)
+    def _usual_ohm(self, soc: Floats, temperature_c: Floats, now_ohm: Floats, is_settled: Bools) -> Floats:
+        """The baseline at each time, or NaN where there is none yet. Those times then add to it.
 
-    def _resistance(self, figures: words.Figures, temperature_c: float) -> Finding | None:
-        """Cold multiplies resistance, so without a temperature there is no verdict."""
-        soc, now_ohm = figures.typical_soc, figures.typical_ohm
-        if not math.isfinite(temperature_c + soc + now_ohm):
-            return None
-        sigma_ohm = median(figures.estimates.r0_sigma_ohm[0])
-        model_ohm = float(self._model.resistance_at(soc, temperature_c)[0])
-        band = (
-            min(int(soc * _SOC_BANDS), _SOC_BANDS - 1),
-            min(max(int((temperature_c - _COLDEST_C) / _BAND_K), 0), _TEMPERATURE_BANDS - 1),
+        Cold multiplies resistance, so there is none without a temperature. Nor is there one near empty and
+        full, where resistance climbs by an amount that no model has right.
+        """
+        usual_ohm = np.full(len(soc), np.nan)
+        times = np.flatnonzero(is_settled & (soc > 0.15) & (soc < 0.9) & np.isfinite(temperature_c))
+        soc, temperature_c = soc[times], temperature_c[times]
+        model_ohm = self._model.resistance_at(soc, temperature_c)[0]
+        warmth = np.clip((temperature_c - _COLDEST_C) // _BAND_K, 0, _TEMPERATURE_BANDS - 1)
+        bands = (np.floor(soc * _SOC_BANDS) * _TEMPERATURE_BANDS + warmth).astype(np.int64)
+        counts, usual, is_new = (
+            self._counts.reshape(-1),
+            self._usual.reshape(-1),
+            np.zeros(len(times), np.bool_),
         )
-        # Resistance climbs near empty and full, by an amount that no model has right.
-        if not (0.15 < soc < 0.9 and sigma_ohm < _SETTLED * now_ohm):
-            return None
-        if self._counts[band] < _REMEMBERED:
-            self._counts[band] += 1
-            self._usual[band] += (now_ohm / model_ohm - self._usual[band]) / self._counts[band]
-            return None
-        usual_ohm = model_ohm * float(self._usual[band])
-        margin = _margin(self._rules["high_resistance"], now_ohm / usual_ohm - 1, sigma_ohm / now_ohm)
-        if not margin > -1:
-            return None
-        message = words.about_pack_resistance(self._name, now_ohm, sigma_ohm, usual_ohm)
-        evidence = {"r0_ohm": now_ohm, "r0_sigma_ohm": sigma_ohm, "expected_r0_ohm": usual_ohm}
-        return self._finding("high_resistance", message, evidence, margin)
+        for band in set(bands[counts[bands] < _REMEMBERED].tolist()):
+            for index in np.flatnonzero(bands == band)[: _REMEMBERED - int(counts[band])].tolist():
+                counts[band] += 1
+                usual[band] += (now_ohm[times[index]] / model_ohm[index] - usual[band]) / counts[band]
+                is_new[index] = True
+        usual_ohm[times] = np.where(is_new, np.nan, model_ohm * usual[bands])
+        return usual_ohm
 
-    def _finding(self, kind: Kind, message: str, evidence: dict[str, float], margin: float) -> Finding:
-        return Finding(kind, "pack", self._cells, "warning", message, evidence, fading=margin < 0)
+    def _finding(self, kind: Kind, message: str, evidence: dict[str, float], stage: int) -> Finding:
+        return Finding(kind, "pack", self._cells, "warning", message, evidence, fading=stage == _FADING)
 
 
-def _margin(rule: Rule, effect: float, sigma: float) -> float:
-    """How far the effect is over the level that raises an alert, in widths of the hysteresis."""
-    level = max(rule.critical, rule.warning + rule.sigmas * sigma)
-    return (effect - level) / max(2 * rule.hysteresis, 1e-9) if sigma == sigma else math.nan
+def _stage(rule: Rule, effect: Floats, sigma: Floats) -> Ints:
+    level = np.maximum(rule.critical, rule.warning + rule.sigmas * sigma)
+    return np.where(effect >= level, _WORN, np.where(effect > level - 2 * rule.hysteresis, _FADING, _SOUND))

@@ -1,14 +1,12 @@
 """Each slow fault in a sentence that a technician can act on, with the figures behind it."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from packwatch.common.arrays import Bools, Floats, Ints
+from packwatch.common.arrays import Ints
 from packwatch.common.wording import name_cells
 from packwatch.health.grouping import spacing
+from packwatch.health.observations import Figures
 from packwatch.health.traits import Trait, median
-from packwatch.records.estimates import Estimates
 from packwatch.records.state import Kind
 
 _SIGMAS = 2
@@ -42,47 +40,24 @@ _MANY: dict[Kind, tuple[float, str]] = {
 }
 
 
-@dataclass(frozen=True, slots=True)
-class Figures:
-    """A pack's newest estimates, as (cells,) arrays with the typical cell's beside them."""
-
-    estimates: Estimates
-    soc: Floats
-    r0_ohm: Floats
-    capacity_ah: Floats
-    typical_soc: float
-    typical_ohm: float
-    typical_ah: float
-
-    @classmethod
-    def of(cls, estimates: Estimates, included: Bools) -> "Figures":
-        soc, r0_ohm, capacity_ah = estimates.soc[0], estimates.r0_ohm[0], estimates.capacity_ah[0]
-        return cls(
-            estimates,
-            soc,
-            r0_ohm,
-            capacity_ah,
-            *(median(each[included]) for each in (soc, r0_ohm, capacity_ah)),
-        )
-
-
 def describe(kind: Kind, index: int, trait: Trait, figures: Figures) -> tuple[str, dict[str, float]]:
-    """What is odd about one cell, to follow its name, and the evidence."""
+    """What is odd about one cell at one time, to follow its name, and the evidence."""
     effect, sigma = float(trait.effect[index]), float(trait.sigma[index])
     share = f"{100 * effect:.0f} ± {100 * _SIGMAS * sigma:.1f} %"
-    capacity_ah = float(figures.capacity_ah[index])
+    capacity_ah, scatter = float(figures.capacity_ah[index]), trait.scatter.item()
+    typical_soc, typical_ohm, typical_ah = (
+        typical.item() for typical in (figures.typical_soc, figures.typical_ohm, figures.typical_ah)
+    )
     if kind == "high_resistance":
         ohm = float(figures.r0_ohm[index])
         text = (
-            f"has a resistance of {_ohms(ohm)} against the pack's {_ohms(figures.typical_ohm)}: "
+            f"has a resistance of {_ohms(ohm)} against the pack's {_ohms(typical_ohm)}: "
             f"{share} more than its temperature, place and capacity explain"
         )
-        evidence = {"r0_ohm": ohm, "pack_r0_ohm": figures.typical_ohm}
+        evidence = {"r0_ohm": ohm, "pack_r0_ohm": typical_ohm}
     elif kind == "low_capacity":
-        text = (
-            f"holds {_three(capacity_ah)} Ah against the pack's {_three(figures.typical_ah)} Ah: {share} less"
-        )
-        evidence = {"capacity_ah": capacity_ah, "pack_capacity_ah": figures.typical_ah}
+        text = f"holds {_three(capacity_ah)} Ah against the pack's {_three(typical_ah)} Ah: {share} less"
+        evidence = {"capacity_ah": capacity_ah, "pack_capacity_ah": typical_ah}
     elif kind == "self_discharge":
         leak_a, sigma_a = effect * capacity_ah / 24, sigma * capacity_ah / 24
         text = (
@@ -93,19 +68,19 @@ def describe(kind: Kind, index: int, trait: Trait, figures: Figures) -> tuple[st
     elif kind == "abnormal_voltage":
         text = (
             f"has strayed {1e3 * effect:.0f} mV from the typical cell for minutes on end, where most stay "
-            f"within {1e3 * trait.scatter:.0f} mV"
+            f"within {1e3 * scatter:.0f} mV"
         )
         evidence = {}
     else:
         soc = float(figures.soc[index])
-        side = "fuller" if soc > figures.typical_soc else "emptier"
+        side = "fuller" if soc > typical_soc else "emptier"
         text = (
-            f"is at {100 * soc:.1f} % SOC against the pack's {100 * figures.typical_soc:.1f} %: "
+            f"is at {100 * soc:.1f} % SOC against the pack's {100 * typical_soc:.1f} %: "
             f"{100 * effect:.1f} ± {100 * _SIGMAS * sigma:.1f} points {side} "
             "than its capacity explains"
         )
-        evidence = {"soc": soc, "pack_soc": figures.typical_soc}
-    return text, evidence | {"effect": effect, "effect_sigma": sigma, "pack_scatter": trait.scatter}
+        evidence = {"soc": soc, "pack_soc": typical_soc}
+    return text, evidence | {"effect": effect, "effect_sigma": sigma, "pack_scatter": scatter}
 
 
 def about_cells(kind: Kind, indices: Ints, trait: Trait, figures: Figures) -> tuple[str, dict[str, float]]:
@@ -117,7 +92,7 @@ def about_cells(kind: Kind, indices: Ints, trait: Trait, figures: Figures) -> tu
         return f"Cell {worst + 1} {text}. {_ADVICE[kind]}", evidence
     advice = f"Look first for a cause that they share, such as a module or its cooling. {_ADVICE[kind]}"
     if kind == "high_resistance" and (step := spacing(indices)):
-        extra_ohm = median(figures.r0_ohm[indices]) - figures.typical_ohm
+        extra_ohm = (median(figures.r0_ohm[indices]) - figures.typical_ohm).item()
         advice = (
             f"They lie {step} cells apart, which suggests that each reading takes in a link between "
             "two modules. If so, declare the links in the configuration, as in extra_resistance_ohm = "

@@ -4,7 +4,6 @@ Nothing here does I/O or reads a clock, so the daemon and replay give the same n
 """
 
 import math
-from collections import deque
 from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -16,15 +15,14 @@ from packwatch.alerts.book import AlertBook
 from packwatch.alerts.rules import with_overrides
 from packwatch.cell.chemistry import AUTO, are_kin
 from packwatch.cell.model import CellModel
-from packwatch.common.arrays import Floats, Ints, Saved
-from packwatch.common.timegrid import TimeGrid
+from packwatch.common.arrays import Floats, Saved
 from packwatch.estimators.learning.pauses import new_pauses, stages
 from packwatch.health.diagnosis import Diagnosis
 from packwatch.health.exposure import Exposure
 from packwatch.health.figures import pack_figures
-from packwatch.pipeline import learned
+from packwatch.pipeline.assessing import Assessor
 from packwatch.pipeline.sampling import Sampler
-from packwatch.records.estimates import Estimates, joined
+from packwatch.records.estimates import Estimates
 from packwatch.records.findings import Finding
 from packwatch.records.readings import Readings
 from packwatch.records.state import Samples
@@ -34,7 +32,6 @@ from packwatch.screening.watch import Watch
 if TYPE_CHECKING:
     from packwatch.pipeline.settings import PackSettings
 
-ASSESS_EVERY_S = 180.0
 _CHOOSE_EVERY_S = 900.0
 _NO_CURRENT = Finding(
     "setup",
@@ -80,10 +77,10 @@ class Monitor:
         self.alerts = AlertBook(settings.name, rules, wall, cells, settings.cells_per_module)
         self.last: Readings | None = None
         """The newest row."""
-        self._sampler, self._assessments = Sampler(every_s), TimeGrid(ASSESS_EVERY_S)
+        self._sampler = Sampler(every_s)
+        self._assessor = Assessor(self.estimator, self.alerts, self.watch.temperatures_c)
         self._watching = False
         self._has_current: bool | None = None
-        self._set_up_wrong = deque([(-math.inf, False)])
         self.observers: list[Callable[[Readings], None]] = []
         """Each is given every row as it was measured, less the readings that were rejected."""
 
@@ -125,7 +122,7 @@ class Monitor:
         for time_s, findings in screened.reports:
             self.alerts.report("screen", time_s, findings)
             self.set_up_fault = next((finding for finding in findings if finding.kind == "setup"), None)
-            self._set_up_wrong.append((time_s, self.set_up_fault is not None))
+            self._assessor.note_set_up(time_s, self.set_up_fault is not None)
         for time_s, findings in screened.probe_reports:
             self.alerts.report("probes", time_s, findings)
         trusted = screened.trusted
@@ -139,7 +136,7 @@ class Monitor:
             self.alerts.report("watch", time_s, findings)
         self._notice_current(readings)
         self.exposure.feed(trusted)
-        estimates = self._estimate(trusted, keep)
+        estimates = self._assessor.run(trusted, keep, self.diagnosis, self.exposure.loaded_s)
         self.alerts.advance(float(readings.time_s[-1]))
         self.last = trusted[-1:]
         if not len(keep):
@@ -217,38 +214,6 @@ class Monitor:
             time_s, findings = (last_s, []) if known[row] else (readings.time_s[row], [_NO_CURRENT])
             self.alerts.report("current", float(time_s), findings)
         self._has_current = bool(known[-1])
-
-    def _estimate(self, readings: Readings, keep: Ints) -> Estimates:
-        """Run the estimator, stopping to assess the cells whenever that falls due."""
-        assessed = self._assessments.pick(readings.time_s).tolist()
-        stops = [row + 1 for row in assessed]
-        parts: list[Estimates] = []
-        for start, stop in zip([0, *stops], [*stops, None], strict=True):
-            if start < len(readings):
-                rows = readings[start:stop]
-                first, last = np.searchsorted(keep, (start, start + len(rows)))
-                part = self.estimator.run(rows, keep[first:last] - start)
-                parts += [part] if last > first or not parts else []
-            if stop is not None:
-                self._assess(float(rows.time_s[-1]), self.watch.temperatures_c(rows.temperature_c[-1]))
-        return joined(parts)
-
-    def _assess(self, time_s: float, temperature_c: Floats) -> None:
-        """Judge the cells, unless the screen found at that time that the estimates cannot be right."""
-        while len(self._set_up_wrong) > 1 and self._set_up_wrong[1][0] <= time_s:
-            self._set_up_wrong.popleft()
-        wrong, learner = self._set_up_wrong[0][1], self.estimator.learner
-        doubts = learned.findings(learner) if learner and not wrong else []
-        self.alerts.report("learning", time_s, doubts)
-        wrong |= any(doubt.subject == "chemistry" and doubt.severity != "info" for doubt in doubts)
-        findings = (
-            []
-            if wrong
-            else self.diagnosis.assess(
-                time_s, self.estimator, temperature_c, time_s >= self.exposure.loaded_s
-            )
-        )
-        self.alerts.report("diagnosis", time_s, findings)
 
     def _sample(
         self, estimates: Estimates, voltage_v: Floats, current_a: Floats, pack_v: Floats, sensors_c: Floats

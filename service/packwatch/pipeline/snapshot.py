@@ -8,6 +8,7 @@ import numpy as np
 from packwatch.alerts.book import SEVERITY_RANK
 from packwatch.common.arrays import Floats
 from packwatch.health.modules import module_states
+from packwatch.health.observations import Observations
 from packwatch.pipeline import learned
 from packwatch.pipeline.monitor import Monitor
 from packwatch.records.readings import Readings
@@ -92,7 +93,9 @@ def snapshot(monitor: Monitor, intake: Intake, now_s: float | None = None) -> Pa
         "measured": learner and learned.measured(learner, float(sample.time_s[0]), monitor.wall),
         "learning": learner and learned.learning(learner),
         "weakest": monitor.diagnosis.ranking(
-            monitor.estimator, sample.cells["temperature_c"][0], monitor.exposure.loaded_s < np.inf
+            Observations.latest(
+                monitor.estimator, sample.cells["temperature_c"][0], monitor.exposure.loaded_s < np.inf
+            )
         ),
         "alerts": alerts,
         "cells": [

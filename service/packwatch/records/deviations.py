@@ -1,14 +1,17 @@
 """How each cell differs from its string, which is known far better than either is known alone."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
-from packwatch.common.arrays import Floats
+from packwatch.common.arrays import Floats, Ints
+from packwatch.records.estimates import Estimates
+from packwatch.records.readings import Readings
 
 
 @dataclass(frozen=True, slots=True)
 class Deviation:
-    """One trait of every cell against the typical cell's. Each is (cells,), and NaN where not known."""
+    """One trait of every cell against the typical cell's. Each is (times, cells), and NaN where not known."""
 
     value: Floats
     sigma: Floats
@@ -30,11 +33,13 @@ class Deviations:
     """The SOC that it loses in a day beyond the typical cell."""
     leaked_soc: Floats
     """How far it has been seen to sink below the typical cell."""
+    rested_v: Floats
+    """Its voltage over the typical cell's, less what its resistance explains."""
     stray_v: Floats
     """The furthest that its voltage has been in the last days, for minutes on end, from all that explains
     it."""
-    slope_error: float
-    """The share by which all the deviations of SOC may be too large or too small together."""
+    slope_error: Floats
+    """(times, 1) The share by which all the deviations of SOC may be too large or too small together."""
 
 
 @runtime_checkable
@@ -42,4 +47,12 @@ class ComparesCells(Protocol):
     """An estimator that follows the differences between cells directly."""
 
     def deviations(self) -> Deviations:
-        """The differences after the last row. It changes nothing."""
+        """The differences after the last row, as one time. It changes nothing."""
+
+    def compare(
+        self, readings: Readings, keep: Ints, compared: Ints, has_learned: Callable[[float], None]
+    ) -> tuple[Estimates, Deviations]:
+        """As `run`, and also the differences after the rows `compared`.
+
+        `has_learned` is called with the time of each row after which the model may have been revised.
+        """

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from packwatch.common.arrays import Floats
+from packwatch.common.arrays import Floats, Ints
 from packwatch.common.tabular import data_frame
 
 
@@ -29,6 +29,9 @@ class Estimates:
     leak_sigma_a: Floats
     current_offset_a: Floats
     """What the current sensor reads at no current."""
+
+    def __getitem__(self, times: Ints | slice) -> "Estimates":
+        return Estimates(*(getattr(self, field.name)[times] for field in fields(self)))
 
     def to_pandas(self) -> Any:
         """A `DataFrame` with a row for each time and cell."""

@@ -185,7 +185,7 @@ class DenseDeviations:
         sigmas = np.abs(misfit) / (np.sqrt(curve_variance) * np.maximum(distance / REFERENCE, 1))
         plain_v = jump_v + np.where(is_new, 5, 2) * load_v + w + 2 * np.abs(own_v)
         plain = np.where(mended, sigmas > 2, (sigmas > 4) & (np.abs(misfit_v) > plain_v))
-        plain &= k < 0.5
+        plain = (plain | (~self.seen & np.isfinite(d) & (self.age_s >= 180))) & (k < 0.5)
         self.elsewhere = np.where(np.isnan(d), self.elsewhere, plain * (self.elsewhere + 1))
         jumps = plain & (is_new | (self.elsewhere >= 5))
         if (jumps & ~is_new & ~mended).any():

@@ -87,11 +87,11 @@ def test_batches_and_kept_rows_change_nothing():
 def test_every_reading_counts_for_its_own_cell():
     pack = SimulatedPack(8)
     readings = pack.run(700).readings
-    untouched = after(readings, pack.model).deviations().soc.value[5]
+    untouched = after(readings, pack.model).deviations().soc.value[0, 5]
     for row in range(300, 335):
         volts = readings.voltage_v.copy()
         volts[row, 5] += 3e-3
-        assert after(replace(readings, voltage_v=volts), pack.model).deviations().soc.value[5] != untouched
+        assert after(replace(readings, voltage_v=volts), pack.model).deviations().soc.value[0, 5] != untouched
 
 
 def test_a_restart_changes_no_deviation_by_more_than_its_uncertainty():
@@ -126,7 +126,7 @@ def test_a_silent_cell_is_predicted_with_growing_sigma():
     run = pack.run(12 * HOUR_S)
     run.readings.voltage_v[:, 4] = np.nan
     estimator.run(run.readings, NO_ROWS)
-    sigma = estimator.deviations().soc.sigma
+    sigma = estimator.deviations().soc.sigma[0]
     assert sigma[4] > 1.5 * np.median(sigma)
     assert estimator.latest().soc[0, 4] == pytest.approx(run.soc[-1, 4], abs=0.03)
 

@@ -16,7 +16,7 @@ The last two states are what the model gets wrong. docs/diagnosis.md has every t
 
 import math
 from dataclasses import fields
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -269,7 +269,8 @@ def _follow_jumps(shared: Record, place: Record, summary: Record, cells: Cells) 
         sigmas = abs(misfit) / (error * max(distance / REFERENCE_SOC, 1.0))
         mended = not summary.shows_resistance and abs(load_v) > 2 * jump_v and misfit_v / load_v < -0.3
         is_plain = sigmas > 2 if mended else sigmas > 4 and abs(misfit_v) > plain_v + 2 * abs(load_v)
-        if not is_plain or place.knee >= 0.5:
+        is_late = is_new and not starting
+        if not (is_plain or is_late) or place.knee >= 0.5:
             cells.elsewhere[cell] = 0
         elif not is_new and cells.elsewhere[cell] + 1 < JUMP_WINDOWS:
             cells.elsewhere[cell] += 1
@@ -400,8 +401,11 @@ def _recentre(cells: Cells) -> None:
 
 
 @inline
-def soc_scale(shared: Record) -> float:
-    """The true SOC in a unit of the model's curve, which for a wrong preset may be far from 1."""
-    prior = (STRETCH_SOC * 0.3**2 / shared.noise.slope**2) ** 2
-    scale: float = (shared.counted_counted + prior) / max(shared.counted_soc + prior, 1e-9)
-    return min(max(scale, 0.4), 2.5)
+def soc_scale(counted_counted: Any, counted_soc: Any, slope_error: Any) -> Any:
+    """The true SOC in a unit of the model's curve, which for a wrong preset may be far from 1.
+
+    It takes numbers or arrays.
+    """
+    prior = (STRETCH_SOC * 0.3**2 / slope_error**2) ** 2
+    scale = (counted_counted + prior) / np.maximum(counted_soc + prior, 1e-9)
+    return np.minimum(np.maximum(scale, 0.4), 2.5)

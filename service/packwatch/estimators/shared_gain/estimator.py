@@ -4,7 +4,7 @@ Series cells carry the same current, so what they have in common is estimated on
 differs is a small linear problem with the same gain for all. docs/diagnosis.md has the method.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import astuple
 from typing import ClassVar
 
@@ -16,17 +16,27 @@ from packwatch.common.arrays import Floats, Ints, Saved, aligned_zeros
 from packwatch.estimators.base import Estimator
 from packwatch.estimators.shared_gain import deviation_filter, deviation_noise, window
 from packwatch.estimators.shared_gain.deviation_filter import SHARED, STATES, TRAITS, Cells
-from packwatch.estimators.shared_gain.deviation_report import report
+from packwatch.estimators.shared_gain.deviation_report import Copies, blank_copies, report
 from packwatch.estimators.shared_gain.deviation_saved import restore_deviations, save_deviations
-from packwatch.estimators.shared_gain.kernel import JOIN, OUTPUTS, Rows, State, run_rows, write_latest
+from packwatch.estimators.shared_gain.kernel import (
+    JOIN,
+    OUTPUTS,
+    Outputs,
+    Rows,
+    State,
+    run_rows,
+    write_latest,
+)
 from packwatch.estimators.shared_gain.placement import new_place
 from packwatch.estimators.shared_gain.string_filter import StringFilter
 from packwatch.estimators.shared_gain.string_saved import restore_string, save_string
 from packwatch.records.deviations import Deviations
-from packwatch.records.estimates import Estimates, joined
+from packwatch.records.estimates import Estimates
 from packwatch.records.readings import Readings
 
 _VECTOR = 8
+_LAST = np.zeros(1, np.int64)
+"""Stands for the one time that `write_latest` is asked for."""
 
 
 class SharedGain(Estimator):
@@ -42,6 +52,7 @@ class SharedGain(Estimator):
         self.learner = self._string.learner
         self._time_s = np.nan
         self._gap_s: float | None = None
+        self._no_copies = blank_copies(_LAST[:0], cells)
         self._begin_cells(model, cells)
 
     def _follow_chemistry(self) -> None:
@@ -91,30 +102,41 @@ class SharedGain(Estimator):
         )
 
     def run(self, readings: Readings, keep: Ints) -> Estimates:
-        parts = []
-        for rows in self._string.stages(readings.time_s, readings.charge_ah):
-            self._follow_chemistry()
-            if rows.stop - rows.start == len(readings):
-                parts.append(self._run(readings, keep))
-            else:
-                first, last = keep.searchsorted((rows.start, rows.stop))
-                parts.append(self._run(readings[rows], keep[first:last] - rows.start))
-        return joined(parts)
+        return self._run(readings, keep, self._no_copies, lambda time_s: None)
 
-    def _run(self, readings: Readings, keep: Ints) -> Estimates:
-        out, offset_a = np.empty((OUTPUTS, len(keep), self.cells)), np.empty(len(keep))
+    def compare(
+        self, readings: Readings, keep: Ints, compared: Ints, has_learned: Callable[[float], None]
+    ) -> tuple[Estimates, Deviations]:
+        copies = blank_copies(compared, self.cells)
+        return self._run(readings, keep, copies, has_learned), report(copies)
+
+    def _run(
+        self, readings: Readings, keep: Ints, copies: Copies, has_learned: Callable[[float], None]
+    ) -> Estimates:
+        out = self._blank(keep)
         if len(readings):
             step_s, charge_ah = self._steps(readings)
+            temperature_c, rated_ah = readings.mean_temperature_c(), float(self.model.capacity_ah)
             rows = Rows(
-                step_s,
-                readings.current_a,
-                charge_ah,
-                readings.mean_temperature_c(),
-                readings.voltage_v,
-                readings.balancing,
+                step_s, readings.current_a, charge_ah, temperature_c, readings.voltage_v, readings.balancing
             )
-            run_rows(self._state, rows, float(self.model.capacity_ah), keep, out, offset_a)
-        return Estimates(readings.time_s[keep], *out, offset_a)  # type: ignore[call-arg]
+            for stage in self._string.stages(readings.time_s, readings.charge_ah):
+                if stage.start:
+                    has_learned(float(readings.time_s[stage.start - 1]))
+                self._follow_chemistry()
+                first, last = keep.searchsorted((stage.start, stage.stop)).tolist()
+                run_rows(
+                    self._state,
+                    Rows._make(column[stage] for column in rows),
+                    rated_ah,
+                    out._replace(rows=keep[first:last] - stage.start, first=first),
+                    copies.between(stage.start, stage.stop),
+                )
+            has_learned(self._time_s)
+        return Estimates(readings.time_s[keep], *out.cells, out.offset_a)  # type: ignore[call-arg]
+
+    def _blank(self, rows: Ints) -> Outputs:
+        return Outputs(rows, 0, np.empty((OUTPUTS, len(rows), self.cells)), np.empty(len(rows)))
 
     def _steps(self, readings: Readings) -> tuple[Floats, Floats]:
         """The time and the charge since the row before, across batches and restarts."""
@@ -128,14 +150,15 @@ class SharedGain(Estimator):
         return step_s, charge_ah
 
     def latest(self) -> Estimates:
-        string, out = self._string.now, np.empty((OUTPUTS, 1, self.cells))
-        write_latest(self._state, out)
-        offset_a = np.array([string["offset_a"] if string["started"] else np.nan])
-        return Estimates(np.array([self._time_s]), *out, offset_a)  # type: ignore[call-arg]
+        out = self._blank(_LAST)
+        write_latest(self._state, out, self._no_copies)
+        return Estimates(np.array([self._time_s]), *out.cells, out.offset_a)  # type: ignore[call-arg]
 
     def deviations(self) -> Deviations:
         """How the cells differ, as of the last window."""
-        return report(self._shared[0], self._cells)
+        copies = blank_copies(_LAST, self.cells)
+        write_latest(self._state, self._blank(_LAST[:0]), copies)
+        return report(copies)
 
     def save(self) -> Saved:
         return save_string(self._string) | save_deviations(self._state) | {"time_s": np.array(self._time_s)}

@@ -24,6 +24,7 @@ from packwatch.estimators.shared_gain.deviation_filter import (
     take_window,
 )
 from packwatch.estimators.shared_gain.deviation_noise import REFERENCE_SOC
+from packwatch.estimators.shared_gain.deviation_report import Copies, copy_state
 from packwatch.estimators.shared_gain.order import quantile
 from packwatch.estimators.shared_gain.window import LONGEST_WINDOW_S, WINDOW_READINGS, WINDOW_S
 
@@ -77,11 +78,21 @@ OUT_SOC, OUT_SOC_SIGMA, OUT_R0, OUT_R0_SIGMA, OUT_AH, OUT_AH_SIGMA, OUT_LEAK, OU
 OUTPUTS = 8
 
 
+class Outputs(NamedTuple):
+    """The estimates after some rows. The kernel writes those from `first` on."""
+
+    rows: Ints
+    first: int
+    cells: Floats
+    """(OUTPUTS, times, cells)"""
+    offset_a: Floats
+
+
 @lean_kernel
-def run_rows(state: State, rows: Rows, rated_ah: float, keep: Ints, out: Floats, offset_a: Floats) -> None:
-    """Take in every row, and write the estimates after the rows `keep`."""
+def run_rows(state: State, rows: Rows, rated_ah: float, out: Outputs, copies: Copies) -> None:
+    """Take in every row. After some, write the estimates or copy the deviation filter."""
     string, join, open_window, sums = state.string[0], state.join[0], state.window[0], state.sums
-    count, kept = rows.voltage_v.shape[1], 0
+    count, kept, copied = rows.voltage_v.shape[1], 0, 0
     for row in range(len(rows.step_s)):
         step_s, current_a, volts = rows.step_s[row], rows.current_a[row], rows.voltage_v[row]
         if open_window.rows > 0 and open_window.elapsed_s + step_s > LONGEST_WINDOW_S:
@@ -121,10 +132,12 @@ def run_rows(state: State, rows: Rows, rated_ah: float, keep: Ints, out: Floats,
             if _is_full(join, open_window, count):
                 _close(state)
 
-        while kept < len(keep) and keep[kept] == row:
+        while kept < len(out.rows) and out.rows[kept] == row:
             _write(state, out, kept)
-            offset_a[kept] = string.offset_a if string.started else math.nan
             kept += 1
+        if copied < len(copies.rows) and copies.rows[copied] == row:
+            copy_state(state.shared[0], state.cells, copies, copied)
+            copied += 1
 
 
 @inline
@@ -191,8 +204,11 @@ def _close(state: State) -> None:
 
 
 @lean_kernel
-def write_latest(state: State, out: Floats) -> None:
-    _write(state, out, out.shape[1] - 1)
+def write_latest(state: State, out: Outputs, copies: Copies) -> None:
+    for time in range(len(out.rows)):
+        _write(state, out, time)
+    for time in range(len(copies.rows)):
+        copy_state(state.shared[0], state.cells, copies, time)
 
 
 @inline
@@ -206,20 +222,23 @@ def _open_idle_v(state: State, cell: int) -> float:
 
 
 @helper
-def _write(state: State, out: Floats, time: int) -> None:
+def _write(state: State, outputs: Outputs, kept: int) -> None:
     """Each cell's figures are the string's with its deviations, moved on since the last window.
 
     The SOC also gets a share of what the open window promises, so that a reading shows at once.
     """
     string, join, shared, cells = state.string[0], state.join[0], state.shared[0], state.cells
     x, p, shown, count = cells.x, shared.covariance, cells.disagreement, cells.x.shape[1]
+    out, time = outputs.cells, outputs.first + kept
+    outputs.offset_a[time] = string.offset_a if string.started else math.nan
     common_v = read = 0.0
     for cell in range(count):
         news_v = cells.work[cell] = _open_idle_v(state, cell) - cells.idle_v[cell]
         common_v += news_v if news_v == news_v else 0.0
         read += news_v == news_v
     preview = shared.soc_gain * min((state.window[0].elapsed_s + 1) / WINDOW_S, 1.0)
-    scale, moved = soc_scale(shared), string.soc - join.closed_soc
+    scale = soc_scale(shared.counted_counted, shared.counted_soc, shared.noise.slope)
+    moved = string.soc - join.closed_soc
     days = (join.since_s + state.window[0].elapsed_s) / DAY_S
     own = 1 - 1 / count  # A lone cell is its string.
     for cell in range(count):
