@@ -1,14 +1,21 @@
 """What `packwatch check` says about a log, a live bus and a database."""
 
 import threading
+from contextlib import nullcontext
+from dataclasses import replace
 
 import can
+import numpy as np
 import pytest
 import tomli_w
 import typer
 
 from packwatch.cli.check import check
 from packwatch.common.errors import InputError
+from packwatch.simulator.demo import DemoPack
+from packwatch.simulator.duty import Leg
+from packwatch.simulator.log import write_log
+from packwatch.simulator.pack import SimulatedPack
 from tests.onboarding.test_init import saved
 from tests.signals.bus import CELL_ID, LEAF_REPLY, SIGNALS, cell_frame, dbc_text, drive, frame, reply_frames
 from tests.storage.conftest import postgresql_server  # noqa: F401 (a fixture)
@@ -83,6 +90,51 @@ def test_the_wrong_bus_and_an_ambiguous_one(checked):
         message.channel = "can1"
     assert "on 'can1', not 'can0'" in checked(messages, channel="can0")[1][0]
     assert "several buses" in checked([*messages, cell_frame(5, 0, 3.7, channel="can2")])[1][0]
+
+
+def test_an_interface_that_does_not_exist_is_found_with_a_log_too(checked):
+    (problem,) = checked(drive(10), source={"interface": "socketcam", "channel": "can0"})[1]
+    assert "no interface 'socketcam'" in problem and "'socketcan'" in problem
+
+
+@pytest.mark.parametrize(
+    ("mistake", "chemistry", "duty", "says"),
+    [
+        (None, "nmc", "commuting", None),
+        ("sign", "lfp", lambda _: iter([Leg(1e6, -0.008, 0.004, 900)]), "sign"),
+        ("bypass", "nmc", "cycling", "load seems to bypass"),
+        ("capacity", "nmc", "cycling", "far too large"),
+        ("chemistry", "lfp", "solar", "the preset lfp fits"),
+    ],
+)
+def test_a_long_log_shows_what_is_wrong_with_the_set_up(tmp_path, capsys, mistake, chemistry, duty, says):
+    demo = DemoPack(4, chemistry=chemistry, faults=[])
+    rows = SimulatedPack(4, chemistry, 60, duty, step_s=20).run(86_400).readings
+    current_a = {"sign": -rows.current_a, "bypass": np.maximum(rows.current_a, 0)}.get(
+        mistake, rows.current_a
+    )
+    write_log(tmp_path / "day.log", demo.wire.scans(replace(rows, current_a=current_a), 20, 1.7e9), fd=False)
+    config = demo.write_files(tmp_path, {"log": "day.log"})
+    typed = {"capacity": ("= 60", "= 60000"), "chemistry": ('"lfp"', '"nmc"')}.get(mistake, ("", ""))
+    config.write_text(config.read_text().replace(*typed))
+    with pytest.raises(typer.Exit) if mistake else nullcontext():
+        check(config)
+    report = capsys.readouterr().out
+    problems = [line for line in report.splitlines() if "PROBLEM" in line]
+    assert [says in line for line in problems] == [True] * bool(mistake), report
+    assert ("ok       set-up" in report) == (not mistake)
+
+
+def test_a_table_is_checked_by_the_monitor(tmp_path, capsys):
+    rows = SimulatedPack(4, "nmc", 60, step_s=10).run(7200).readings
+    header = "time_s,current_a,cell_1_v,cell_2_v,cell_3_v,cell_4_v"
+    table = np.c_[rows.time_s, rows.current_a, rows.voltage_v]
+    np.savetxt(tmp_path / "day.csv", table, "%.3f", ",", header=header, comments="")
+    pack = {"name": "rig", "cells": 4, "model": "nmc", "capacity_ah": 60_000}
+    (tmp_path / "pack.toml").write_text(tomli_w.dumps({"packs": [pack]}))
+    with pytest.raises(typer.Exit):
+        check(tmp_path / "pack.toml", log=[tmp_path / "day.csv"])
+    assert "60000 Ah looks far too large" in capsys.readouterr().out
 
 
 def test_a_database_that_does_not_answer_keeps_its_password(checked):

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from packwatch import load_model
+from packwatch import diagnose, load_model
 from packwatch.simulator.bms import Balancer, Bms
 from packwatch.simulator.duty import DUTIES, Leg
 from packwatch.simulator.pack import Fault
@@ -117,10 +117,18 @@ def test_a_bouncing_tap_is_one_alert(seed):
     assert outcome.alerts[-1]["cells"] == [scene.cell + 1, scene.cell + 2]
 
 
-def test_an_erratic_channel_is_one_alert(seed):
+def test_a_tap_that_bounces_under_load_is_not_learned_as_resistance(seed):
+    scene = Scene(seed, 1.5 * HOUR, duty=legs(Leg(HOUR, -0.4, 0.8, 6)), initial_soc=0.9, step_s=5)
+    loose = (scene.rng.random(len(scene.time_s)) < 0.5) & (scene.time_s > 600)
+    scene.volts[loose, scene.cell : scene.cell + 2] += [1.1, -1.1]
+    assert set(scene.outcome().kinds) == {"sensor_fault"}
+
+
+@pytest.mark.parametrize("between_v", [(0.3, 1.1), (0.1, 0.4)])
+def test_an_erratic_channel_is_one_alert(seed, between_v):
     scene = Scene(seed, 6 * HOUR, duty=legs(Leg(6 * HOUR, -0.04, 0.02, 600)))
     late = scene.time_s > HOUR
-    scene.volts[late, scene.cell] += scene.rng.uniform(0.3, 1.1, late.sum())
+    scene.volts[late, scene.cell] += scene.rng.uniform(*between_v, late.sum())
     outcome = scene.outcome()
     assert [each for each in outcome.named if each[0] != "over_voltage"] == [
         ("sensor_fault", [scene.cell + 1])
@@ -142,11 +150,12 @@ def test_values_that_all_freeze_are_a_fault(seed, with_current):
     assert scene.outcome().kinds == ["sensor_fault"]
 
 
-def test_junk_at_wake_up_counts_no_charge_and_raises_nothing(seed):
+@pytest.mark.parametrize(("rows", "junk_v"), [(1, 0.0), (3, 6.553)])
+def test_junk_at_wake_up_counts_no_charge_and_raises_nothing(seed, rows, junk_v):
     scene = Scene(seed, DAY, duty="solar", step_s=30)
     net_ah, current_a = scene.rows.charge_ah.sum(), scene.rows.current_a.copy()
-    junk = 3 * scene.rng.choice(len(current_a) // 3, 12, replace=False)
-    scene.volts[junk], current_a[junk] = 0.0, -10 * scene.model.capacity_ah
+    junk = 6 * scene.rng.choice(len(current_a) // 6, 12, replace=False)[:, None] + np.arange(rows)
+    scene.volts[junk], current_a[junk] = junk_v, -10 * scene.model.capacity_ah
     scene.read_current_as(current_a)
     outcome = scene.outcome()
     assert outcome.named == []
@@ -155,6 +164,20 @@ def test_junk_at_wake_up_counts_no_charge_and_raises_nothing(seed):
         scene.rows.charge_ah.sum() - outcome.screen.discarded_ah,
     ):
         assert counted_ah == pytest.approx(net_ah, abs=0.005 * scene.model.capacity_ah)
+
+
+def test_a_logger_that_writes_0_v_for_an_hour_loses_none_of_a_usual_current(seed):
+    scene = Scene(seed, 3 * HOUR, duty=legs(Leg(3 * HOUR, -0.1, 0.02, 120)))
+    scene.volts[(scene.time_s > HOUR) & (scene.time_s < 2 * HOUR)] = 0.0
+    counted_ah = np.nansum(scene.outcome().screened.trusted.charge_ah)
+    assert counted_ah == pytest.approx(scene.rows.charge_ah.sum(), rel=0.02)
+
+
+def test_junk_in_a_table_reaches_the_screen_with_its_current(tmp_path):
+    rows = [f"{30 * k},-3000,0,0" if k == 20 else f"{30 * k},10,3.30{k % 3},3.31{k % 2}" for k in range(41)]
+    (tmp_path / "log.csv").write_text("\n".join(["time_s,current_a,cell_1_v,cell_2_v", *rows]))
+    state = diagnose(tmp_path / "log.csv", model="lfp", capacity_ah=280, estimator="coulomb").state
+    assert state["net_ah"] == pytest.approx(10 * 1200 / HOUR)
 
 
 def test_a_cell_that_stays_at_0_v_is_critical_and_a_few_such_rows_are_not(seed):
@@ -235,6 +258,18 @@ def test_a_reversed_sign_is_found_at_light_load(seed):
 
 def test_a_load_that_bypasses_the_sensor_is_named(seed):
     scene = Scene(seed, 4 * DAY, chemistry="nmc", duty="commuting", step_s=10)
+    scene.read_current_as(np.maximum(scene.rows.current_a, 0))
+    assert "load seems to bypass" in setup_says(scene.outcome())
+
+
+def test_a_bypass_is_named_on_shallow_cycles_too(seed):
+    day = [
+        Leg(3 * HOUR),
+        Leg(2 * HOUR, -0.2, 0.3, until_soc=0.55),
+        Leg(5 * HOUR),
+        Leg(4 * HOUR, 0.15, until_soc=0.95),
+    ]
+    scene = Scene(seed, 2 * DAY, chemistry="nmc", duty=legs(*day * 4), initial_soc=0.95, step_s=10)
     scene.read_current_as(np.maximum(scene.rows.current_a, 0))
     assert "load seems to bypass" in setup_says(scene.outcome())
 

@@ -1,7 +1,11 @@
 import numpy as np
 import pytest
 
+from packwatch.alerts.rules import DEFAULTS
 from packwatch.pipeline.snapshot import Intake, snapshot
+from packwatch.records.readings import Readings
+from packwatch.screening.screen import Screened
+from packwatch.screening.watch import Watch
 from tests.strings import MODEL, START_S, monitor_for, readings_of, voltages, watch
 
 REST = np.zeros(1500)
@@ -110,3 +114,26 @@ def test_resetting_a_cell_does_not_silence_a_limit_that_it_is_still_beyond():
     assert monitor.alerts.open() == []
     monitor.feed(readings_of(REST, volts, start_s=1500))
     assert [(alert["kind"], alert["cells"]) for alert in monitor.alerts.open()] == [("under_voltage", [1])]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_watch_sees_the_same_whether_or_not_rows_take_its_short_cut(seed):
+    """A cell that is excluded and never read keeps every row off the short cut."""
+    rng = np.random.default_rng(seed)
+    time_s = np.cumsum(rng.choice([1.0, 1.2, 400.0], 900, p=[0.7, 0.295, 0.005]))
+    volts = resting_at(MODEL.max_voltage_v - 0.05 + 0.07 * np.sin(np.arange(900) / 60))
+    volts[rng.integers(900, size=5), rng.integers(12, size=5)] = volts[600:660, 3:6] = np.nan
+    seen = []
+    for read_v in (volts, np.c_[volts, np.full(900, np.nan)]):
+        cells, kept, found = read_v.shape[1], [], []
+        watcher = Watch(MODEL, np.arange(cells) < 12, DEFAULTS)
+        watcher.start(time_s[0])
+        for part in np.split(np.arange(900), np.sort(rng.choice(np.arange(1, 900), 9, replace=False))):
+            rows = Readings.of(time_s[part], np.zeros(len(part)), read_v[part])
+            screened = Screened(rows.voltage_v, rows.voltage_v, rows, [], [])
+            kept_v, reports = watcher.feed(rows.voltage_v, screened, np.flatnonzero(part % 7 == 0))
+            kept.append(kept_v[:, :12])
+            found += [(at_s, [(f.kind, f.cells, f.severity) for f in each]) for at_s, each in reports]
+        seen.append((found, np.concatenate(kept), watcher.cells.read_s[:12]))
+    assert {kind for _, each in seen[0][0] for kind, *_ in each} == {"over_voltage", "stale"}
+    np.testing.assert_equal(*seen)

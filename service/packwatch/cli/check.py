@@ -10,12 +10,17 @@ if TYPE_CHECKING:
     from collections.abc import Iterable
 
     from packwatch.onboarding.checkup import Line
+    from packwatch.pipeline.settings import PackSettings
+
+_WORTH_REPLAYING_S = 300.0
+"""A shorter log cannot show the monitor a wrong set-up that the survey misses."""
 
 
 def check(
     config: Annotated[Path, typer.Argument(metavar="CONFIG", help="The configuration.")],
     log: Annotated[
-        list[Path] | None, typer.Option(metavar="FILE", help="Read this CAN log, not the source. Repeats.")
+        list[Path] | None,
+        typer.Option(metavar="FILE", help="Read this CAN log or table, not the source. Repeats."),
     ] = None,
     pack: Annotated[str | None, typer.Option(help="Only this pack.")] = None,
     seconds: Annotated[
@@ -29,18 +34,22 @@ def check(
     from packwatch.cli.progress import progress
     from packwatch.daemon.config import load_config
     from packwatch.onboarding.broker_checkup import broker_findings
-    from packwatch.onboarding.checkup import findings
+    from packwatch.onboarding.checkup import findings, source_findings
     from packwatch.onboarding.database import database_finding
     from packwatch.onboarding.listen import listen
     from packwatch.onboarding.survey import Survey
-    from packwatch.sources.logs import read_logs
+    from packwatch.sources.logs import is_log, read_logs
     from packwatch.sources.settings import SourceSettings
 
     settings = load_config(config)
     problems = 0
     surveys: dict[str, Survey] = {}
     sources: dict[str, tuple[SourceSettings, list[Survey]]] = {}
-    for each in [settings.pack(pack)] if pack else settings.packs:
+    packs = [settings.pack(pack)] if pack else settings.packs
+    for each in packs:
+        if log and not is_log(log[0]):
+            problems += _show(f"Pack {each.name}", [*source_findings(each.source), *_replayed(each, log)])
+            continue
         source = SourceSettings(log=log[0]) if log else each.source
         if source and source.mqtt:
             print(f"Listening to {source}…", file=sys.stderr)
@@ -67,11 +76,31 @@ def check(
                 for survey in sharing:
                     survey.add(frames)
 
-    problems += sum(_show(f"Pack {name}", findings(survey.finish())) for name, survey in surveys.items())
+    for each in (each for each in packs if each.name in surveys):
+        survey = surveys[each.name].finish()
+        lines = [*source_findings(each.source), *findings(survey)]
+        paths = log or ([each.source.log] if each.source and each.source.log else [])
+        if paths and survey.last_s - survey.first_s >= _WORTH_REPLAYING_S and survey.has_cells:
+            lines = _replayed(each, paths, lines)
+        problems += _show(f"Pack {each.name}", lines)
     problems += _show("Storage", [database_finding(settings.storage)])
     print(f"{problems or 'No'} problem{'s' * (problems != 1)}.")
     if problems:
         raise typer.Exit(1)
+
+
+def _replayed(pack: "PackSettings", paths: list[Path], lines: "Iterable[Line]" = ()) -> "list[Line]":
+    """The lines, and what the monitor itself finds wrong with the set-up in these files."""
+    from packwatch.cli.progress import progress
+    from packwatch.onboarding.checkup import with_set_up_alerts
+    from packwatch.replay.run import Replay
+    from packwatch.sources.tables import TableOptions
+
+    with progress("Replaying") as report:
+        run = Replay(paths, pack, TableOptions(), report)
+        for _ in run.samples(None):
+            pass
+    return with_set_up_alerts(lines, run.summary()["alerts"], run.duration_s)
 
 
 def _show(title: str, lines: "Iterable[Line]") -> int:

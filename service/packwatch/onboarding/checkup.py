@@ -1,16 +1,20 @@
 """What a survey says about a pack's set-up, each problem with its remedy."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import groupby
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from packwatch.common.arrays import Bools
+from packwatch.common.errors import InputError
 from packwatch.onboarding.survey import Survey
+from packwatch.records.state import Alert
 from packwatch.signals.layout import MEASURED, Quantity
 from packwatch.signals.polling import advice_to_poll
+from packwatch.sources.adapters.options import python_can_options
+from packwatch.sources.settings import SourceSettings
 
 _MANY = 0.05
 _SILENT_BUS = "Check the wiring, the bit rate and that the BMS is awake."
@@ -36,6 +40,37 @@ def findings(survey: Survey) -> Iterator[Line]:
     yield from _current(survey)
     yield from _pack_voltage(survey)
     yield from _temperature(survey)
+
+
+def source_findings(source: SourceSettings | None) -> Iterator[Line]:
+    """What would stop the daemon from opening the bus, as far as that shows without opening it."""
+    if source and source.interface:
+        try:
+            python_can_options(source)
+        except InputError as error:
+            cause, _, remedy = str(error).partition(". ")
+            yield Line("problem", "source", cause, remedy)
+
+
+def with_set_up_alerts(lines: Iterable[Line], alerts: Iterable[Alert], duration_s: float) -> list[Line]:
+    """Add a replay's `setup` alerts to a survey's lines, so that each fault is said once."""
+    lines = list(lines)
+    topics = {line.topic: line.level for line in lines}
+    found: dict[str, Line] = {}
+    for alert in (alert for alert in alerts if alert["kind"] == "setup"):
+        is_sign = "resistance_ohm" in alert["evidence"]
+        if is_sign and topics.get("sign") == "problem":
+            continue
+        if is_sign:
+            lines = [line for line in lines if line.topic != "sign"]
+        text, _, remedy = alert["message"].partition(". ")
+        # An alert with no evidence says that there is no current, which limits the monitor but is no mistake.
+        is_problem = alert["severity"] != "info" and alert["evidence"]
+        found[remedy] = Line("problem" if is_problem else "note", "set-up", text, remedy)
+    if not found and "problem" not in topics.values():
+        text = f"{duration_s / 3600:.2g} h of data show no wrong sign, capacity or chemistry, and no bypass"
+        return [*lines, Line("ok", "set-up", text)]
+    return [*lines, *found.values()]
 
 
 def _frames(survey: Survey) -> Iterator[Line]:
@@ -161,9 +196,7 @@ _REJECTED_REMEDIES: dict[Quantity, str] = {
 
 def _current(survey: Survey) -> Iterator[Line]:
     if not survey.decoder.has_current:
-        remedy = (
-            "Without one there are voltages, limits and a rough SOC, but no diagnosis. Map one if you can."
-        )
+        remedy = "Without one, SOC is rough and less can be said of weak cells. Map one if you can."
         yield Line("note", "current", "none is mapped", remedy)
         return
     if not survey.accepted("current").any():

@@ -82,6 +82,10 @@ class Survey:
         """For each signal, whether it gave a valid reading."""
         return self.decoder.counts_of(quantity)[:, 0] > 0
 
+    @property
+    def has_cells(self) -> bool:
+        return bool(self.accepted("cell_voltage").any())
+
     def only_rejected(self, quantity: Quantity) -> Bools:
         return self.decoder.counts_of(quantity).any(axis=1) & ~self.accepted(quantity)
 

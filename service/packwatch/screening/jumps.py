@@ -42,6 +42,12 @@ def gate_v(s: String, limits: Limits, gain: float) -> float:
     return float(max(GATE_V * limits.scale, 1.5 * s.resolution_v) + SWINGS * gain * s.swing_v)
 
 
+@inline
+def _far_v(s: String, limits: Limits) -> float:
+    """A jump of this size counts towards calling a channel erratic. A steady load leaves less to excuse."""
+    return float(min(limits.wire_v, limits.wire_clear_v + s.swing_v))
+
+
 @summing_helper
 def count_impossible(volts: Floats, limits: Limits) -> int:
     count = 0
@@ -120,7 +126,7 @@ def _steps(volts: Floats, cells: Cells, s: String, limits: Limits) -> tuple[floa
         if abs(step_v) > 1e-6:
             cells.travel_v[c] += abs(step_v)
         if cells.flags[c] & ERRATIC:
-            cells.unrest[c] += abs(step_v) > limits.wire_v + s.swing_v
+            cells.unrest[c] += abs(step_v) > _far_v(s, limits) + s.swing_v
         cells.step_v[c] = off_v if abs(off_v) < abs(step_v) else step_v
     typical_v, mean_v, count = typical(cells.step_v, 3)
     if count < 3:
@@ -136,9 +142,18 @@ def _steps(volts: Floats, cells: Cells, s: String, limits: Limits) -> tuple[floa
 
 
 @inline
+def _is_mirrored(cells: Cells, c: int) -> bool:
+    """Whether a neighbour stepped about as far the other way, as across a bad wire."""
+    step_v, mirrored = cells.step_v[c], False
+    for n in range(max(c - 1, 0), min(c + 2, len(cells.flags))):
+        mirrored |= cells.step_v[n] * step_v < -0.7 * step_v**2
+    return mirrored
+
+
+@inline
 def _is_resistance(cells: Cells, c: int, s: String, limits: Limits, common_v: float, string_v: float) -> bool:
     """A cell that steps with the string, only further, has more resistance. Learn it, by least squares."""
-    ratio = (cells.step_v[c] + common_v) / string_v
+    ratio = 0.0 if _is_mirrored(cells, c) else (cells.step_v[c] + common_v) / string_v
     if abs(string_v) > _PLAIN_STEP_V * limits.scale and cells.gain[c] < ratio < _MOST_GAIN:
         cells.gain[c] += (ratio - cells.gain[c]) * string_v**2 / (s.step_squares + string_v**2)
     return bool(0 < abs(cells.off_v[c]) <= gate_v(s, limits, cells.gain[c]))
@@ -166,7 +181,7 @@ def _judge(cells: Cells, c: int, s: String, limits: Limits, volts: float) -> Non
     """A reading is where the cell was, or as far off as its leads put it before, or else suspect."""
     off_v, shift_v = volts - cells.voltage_v[c], cells.shift_v[c]
     allowed_v = gate_v(s, limits, cells.gain[c])
-    was_far = cells.suspect[c] > 0 and abs(cells.off_v[c]) > limits.wire_v
+    was_far = cells.suspect[c] > 0 and abs(cells.off_v[c]) > _far_v(s, limits)
     still_wired = cells.flags[c] & WIRE and abs(off_v - shift_v) < abs(off_v)
     # Of an erratic channel's readings, those nearest to the other cells are believed.
     is_better = cells.flags[c] & ERRATIC and abs(volts - s.mean_v) < abs(cells.voltage_v[c] - s.mean_v)
@@ -196,11 +211,12 @@ def _confirm(volts: Floats, cells: Cells, c: int, s: String, limits: Limits) -> 
     lasts = cells.suspect[c] >= needed and s.time_s - cells.away_s[c] >= _CONFIRMATION_S
     rose = cells.off_v[c] > 0
     if lasts and not (rose and cells.flags[c] & ERRATIC):
-        cells.unrest[c] += abs(cells.off_v[c]) > limits.wire_v
+        cells.unrest[c] += abs(cells.off_v[c]) > _far_v(s, limits)
         cells.falls[c] = max(cells.falls[c], 0 if rose else CONFIRMATIONS - 1)
         _believe(cells, c, volts[c])
     elif cells.suspect[c]:
-        cells.unrest[c] += rose and cells.suspect[c] > 1 and abs(cells.step_v[c]) > limits.wire_v + s.swing_v
+        leaps_on = cells.suspect[c] > 1 and abs(cells.step_v[c]) > _far_v(s, limits) + s.swing_v
+        cells.unrest[c] += rose and leaps_on
         volts[c] = math.nan
         s.rejected += 1
     cells.unrest[c] *= _UNREST_KEPT

@@ -17,6 +17,13 @@ UNTRUSTED, BALANCED = 1, 2
 
 
 @inline
+def _copy(source: Floats, target: Floats) -> bool:
+    for c in range(len(source)):
+        target[c] = source[c]
+    return True
+
+
+@inline
 def _is_beside_unlikely_start(cells: Cells, c: int) -> bool:
     """Until that neighbour is confirmed, nothing shows whether the wire between the two is at fault."""
     beside = False
@@ -26,7 +33,9 @@ def _is_beside_unlikely_start(cells: Cells, c: int) -> bool:
 
 
 @helper
-def _take_stock(volts: Floats, marks: Bytes, cells: Cells, s: String, reported: Bytes) -> tuple[int, float]:
+def _take_stock(
+    read_v: Floats, volts: Floats, marks: Bytes, cells: Cells, s: String, reported: Bytes
+) -> tuple[int, float]:
     """After a closer look: put the belief in place of each reading, mark it, and note what is unsettled.
 
     Returns the count and the sum of the readings of the settled cells.
@@ -36,6 +45,8 @@ def _take_stock(volts: Floats, marks: Bytes, cells: Cells, s: String, reported: 
         flags = cells.flags[c]
         if volts[c] == volts[c]:
             volts[c] = cells.voltage_v[c]
+        if read_v[c] == read_v[c] and volts[c] != read_v[c]:
+            s.amended = True
         if flags & (FROZEN | ERRATIC | SHIFTED) or _is_beside_unlikely_start(cells, c):
             marks[c], s.marked = UNTRUSTED | BALANCED * is_balanced(cells, c), True
         if (
@@ -73,13 +84,17 @@ def _add_to_window(cells: Cells, s: String, limits: Limits, dt_s: float, charge_
 
 @lean_kernel
 def screen_rows(
-    time_s: Floats, amps: Floats, charge_ah: Floats, volts: Floats, bled: Bools, marks: Bytes, start: int,
-    cells: Cells, string: String, limits: Limits, reported: Bytes,
+    time_s: Floats, amps: Floats, charge_ah: Floats, read_v: Floats, bled: Bools, start: int,
+    looked: Bools, volts: Floats, marks: Bytes, cells: Cells, string: String, limits: Limits, reported: Bytes,
 ) -> tuple[int, bool]:  # fmt: skip
-    """Screen rows in place, through the first that changes a finding. Returns where it stopped, and why."""
+    """Screen rows through the first that changes a finding. Returns where it stopped, and why.
+
+    The current and charge are mended in place. `volts` and `marks` are written only in the rows that are
+    `looked` at closely, so that sound rows are never copied.
+    """
     s = string[0]
     for row in range(start, len(time_s)):
-        row_v, read_ah = volts[row], charge_ah[row]
+        row_v, read_ah = read_v[row], charge_ah[row]
         dt_s = time_s[row] - s.time_s if s.time_s == s.time_s else 0.0
         s.time_s = time_s[row]
 
@@ -90,6 +105,8 @@ def screen_rows(
         if read:
             is_junk = closely and 2 * jumps.count_impossible(row_v, limits) >= read
             s.junk_rows = s.junk_rows + 1 if is_junk else 0
+            if s.junk_rows == 1:
+                s.before_junk_s = s.time_s - dt_s if dt_s > 0 else -math.inf
         amps[row], charge_ah[row] = believed_current(row_v, cells, s, limits, dt_s, amps[row], read_ah)
         if read_ah == read_ah:
             s.discarded_ah += read_ah - (charge_ah[row] if charge_ah[row] == charge_ah[row] else 0.0)
@@ -100,7 +117,8 @@ def screen_rows(
             closely = usual < read
 
         if closely:
-            jumps.look_closer(row_v, bled[row], cells, s, limits)
+            looked[row] = _copy(row_v, volts[row])
+            jumps.look_closer(volts[row], bled[row], cells, s, limits)
         elif read:
             jumps.accept_all(row_v, cells, read, s.time_s)
             jumps.learn_from_steps(s, moved, travel_v)
@@ -108,7 +126,8 @@ def screen_rows(
         if closely or (read and s.time_s - s.compared_s >= COMPARE_EVERY_S):
             closely = compare_cells(cells, s, limits, amps[row] == amps[row], closely)
         if closely:
-            usual, sum_v = _take_stock(row_v, marks[row], cells, s, reported)
+            looked[row] = looked[row] or _copy(row_v, volts[row])
+            usual, sum_v = _take_stock(row_v, volts[row], marks[row], cells, s, reported)
 
         if usual:
             s.readings, s.sum_v, s.sum_a = s.readings + usual, s.sum_v + sum_v, s.sum_a + usual * amps[row]

@@ -8,6 +8,8 @@ from packwatch.screening.screen_state import GAP_S, MEMORY_S, Cells, Limits, Str
 from packwatch.screening.setup import least_ohm
 
 _MOST_C = 100.0
+_KNOWN_LOADS = 1.5
+"""In times the largest mean over a window."""
 _SPIKE_V = 0.15
 _GAIN_MEMORY_S = 600.0
 
@@ -30,15 +32,21 @@ def _is_spike(volts: Floats, cells: Cells, s: String, limits: Limits, amps: floa
 def believed_current(
     volts: Floats, cells: Cells, s: String, limits: Limits, dt_s: float, amps: float, charge_ah: float
 ) -> tuple[float, float]:
-    """The row's current and charge. A lone bad row is bridged with the current before it."""
+    """The row's current and charge.
+
+    A current that comes with junk voltages is junk too, so a short spell is bridged with the current before
+    it. In a long one, only a current of a size that the pack is known to carry is believed.
+    """
     steady_ah = s.current_a * dt_s / 3600 if charge_ah == charge_ah else math.nan
     overloaded = abs(amps) > _MOST_C * limits.capacity_ah
     s.overload_s = s.overload_s + min(dt_s, 10.0) if overloaded else 0.0
     if overloaded or (s.junk_rows and amps == amps):
         s.rejected += overloaded
-        if s.junk_rows == 1 and 0 < dt_s < GAP_S:
+        if s.junk_rows and s.time_s - s.before_junk_s < GAP_S:
             return s.current_a, steady_ah
-        return math.nan, math.nan
+        if overloaded or not -_KNOWN_LOADS * s.most_out_a <= amps <= _KNOWN_LOADS * s.most_in_a:
+            return math.nan, math.nan
+        return amps, charge_ah
     if s.all_frozen and amps == s.current_a:
         return math.nan, math.nan
     if _is_spike(volts, cells, s, limits, amps):

@@ -65,21 +65,27 @@ class Screen:
 
     def feed(self, readings: Readings) -> Screened:
         time_s, bled = readings.time_s, readings.balancing
-        cell_v, marks = aligned_empty(readings.voltage_v.shape), np.zeros(readings.voltage_v.shape, np.uint8)
-        cell_v[:], amps, charge_ah = readings.voltage_v, readings.current_a.copy(), readings.charge_ah.copy()
+        read_v = np.require(readings.voltage_v, np.float64, "CW")
+        cell_v, marks = aligned_empty(read_v.shape), np.zeros(read_v.shape, np.uint8)
+        amps, charge_ah = readings.current_a.copy(), readings.charge_ah.copy()
+        looked = np.zeros(len(readings), np.bool_)
         reports, start = [], 0
-        self._string["marked"] = False
+        self._string["marked"] = self._string["amended"] = False
         if len(readings) and self._must_report:
             reports.append((float(time_s[0]), self.findings()))
             self._must_report = False
         while start < len(readings):
             start, changed = screen_rows(
-                time_s, amps, charge_ah, cell_v, bled, marks, start,
+                time_s, amps, charge_ah, read_v, bled, start, looked, cell_v, marks,
                 self._cells, self._string, self._limits, self._reported,
             )  # fmt: skip
             if changed:
                 reports.append((float(time_s[start - 1]), self.findings()))
 
+        if self._string["amended"][0]:
+            np.copyto(cell_v, read_v, where=~looked[:, None])
+        else:
+            cell_v = read_v
         valid_v = trusted_v = cell_v
         if self._string["marked"][0] or bled.any():
             found = (marks & BALANCED) != 0

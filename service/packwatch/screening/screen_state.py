@@ -76,9 +76,11 @@ STRING = np.dtype(
             "changed",  # Whether the findings have.
             "compared_s",
             "marked",  # Whether a reading of this batch is to be kept from the estimator.
+            "amended",  # Whether one differs from what its cell is believed to be at.
             "rejected",
             "discarded_ah",
-            "junk_rows",
+            "junk_rows",  # How many rows in a row were mostly impossible, and the time of the row before them.
+            "before_junk_s",
             "overload_s",  # For how long the current has been impossibly large.
             "spike_a",  # A leap of the current that awaits confirmation, and its charge.
             "spike_ah",

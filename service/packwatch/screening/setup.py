@@ -18,17 +18,18 @@ from packwatch.screening.screen_state import (
 
 WINDOW_S = 30.0
 _STEP_C, _STEP_V = 0.005, 0.005
-_FEWEST_STEPS = 16
+_FEWEST_STEPS, _FEWEST_FOR_SIGN = 16, 12
 _MOST_RESISTANCE = 100.0
 """In times the model's. A cold, aged cell reaches about 30."""
 _CURVE_ERROR = 0.015
 """How far a rested cell may be from the preset's curve, as a share of its voltage."""
-_LEAST_SOC_CHANGE = 0.3
+_LEAST_SOC_CHANGE, _LEAST_UNSEEN_FALL = 0.3, 0.15
+"""The second is enough on a sensor that has shown charges and never a discharge."""
 _SOUND_COUNT = (0.25, 2.5)
 """The counted change of SOC, over that which the voltage shows."""
 _SMOOTHING_S, _RELAXATION_S, _ANCHORED_S, _IDLE_S = 300.0, 600.0, 2 * 86_400.0, 1800.0
 _MOST_CAPACITIES, _OFFSET_C, _LEAST_EFFICIENCY = 1.5, 0.01, 0.85
-_NO_CURRENT_A = 0.5
+_NO_CURRENT_A, _ONE_WAY = 0.5, 0.02
 _OVERLOAD_S = 60.0
 
 
@@ -71,7 +72,7 @@ def _learn_from_step(s: String, limits: Limits, step_v: float, step_a: float) ->
         s.ohm = abs(s.sum_av) / s.sum_aa
     if s.steps >= _FEWEST_STEPS and s.agreement > 0.2:
         s.reversed = False
-    elif s.steps >= _FEWEST_STEPS and _steps_disagree(s):
+    elif s.steps >= _FEWEST_FOR_SIGN and _steps_disagree(s):
         s.reversed = True
 
 
@@ -82,6 +83,11 @@ def _soc_at(limits: Limits, volts: float) -> float:
         middle = (low + high) // 2
         low, high = (middle, high) if limits.ocv_v[middle] < volts else (low, middle)
     return low / (len(limits.ocv_v) - 1)
+
+
+@inline
+def _is_one_way(this_way_a: float, other_way_a: float) -> bool:
+    return this_way_a > _NO_CURRENT_A and other_way_a < _ONE_WAY * this_way_a
 
 
 @inline
@@ -126,7 +132,8 @@ def _follow_soc(s: String, limits: Limits, dt_s: float) -> None:
         s.high_soc, s.since_high_ah = least, 0.0
     if most <= s.low_soc:
         s.low_soc, s.since_low_ah = most, 0.0
-    if s.high_soc - most > _LEAST_SOC_CHANGE:
+    only_charges = _is_one_way(s.most_in_a, s.most_out_a)
+    if s.high_soc - most > (_LEAST_UNSEEN_FALL if only_charges else _LEAST_SOC_CHANGE):
         _judge_count(s, limits, most - s.high_soc, s.since_high_ah)
     elif least - s.low_soc > _LEAST_SOC_CHANGE:
         _judge_count(s, limits, least - s.low_soc, s.since_low_ah)
@@ -137,6 +144,8 @@ def _follow_count(s: String, limits: Limits, dt_s: float) -> None:
     """No pack takes or gives much more than its capacity, beyond losses and the sensor's offset."""
     kept_ah = s.window_ah * (_LEAST_EFFICIENCY if s.window_ah > 0 else 1.0)
     offset_ah = _OFFSET_C * limits.capacity_ah * dt_s / 3600
+    if _is_one_way(s.most_in_a, s.most_out_a):  # A drain that such a sensor misses is the fault itself.
+        offset_ah = min(offset_ah, abs(kept_ah))
     s.surplus_ah = max(s.surplus_ah + kept_ah - offset_ah, 0.0)
     s.deficit_ah = max(s.deficit_ah - s.window_ah - offset_ah, 0.0)
     is_idle = abs(s.mean_a) < 0.1 * max(s.most_in_a, s.most_out_a)

@@ -6,7 +6,7 @@ import numpy as np
 
 from packwatch.cell.model import CellModel, volts_scale
 from packwatch.common.arrays import Bools, Bytes, Floats, Ints
-from packwatch.common.jit import inline, lean_kernel
+from packwatch.common.jit import inline, lean_kernel, summing_helper
 from packwatch.common.wording import name_cells
 from packwatch.records.findings import Finding, Reports
 from packwatch.records.readings import sensor_of_cells
@@ -34,6 +34,7 @@ _BUS = np.dtype(
         ("current_a", "f8"),  # The last that was known.
         ("smooth_a", "f8"),
         ("quiet_s", "f8"),  # When the last cell goes stale.
+        ("interval_s", "f8"),  # That of every cell, if the newest row had them all and they agree. Else NaN.
         ("silent", "?"),  # Whether it has, with time passing that no gap in the rows hides.
         ("at_rest", "?"),
     ],
@@ -76,7 +77,7 @@ class Watch:
         self._levels = np.zeros(len(_LIMITS), np.uint8)
         self._beyond = np.zeros(len(_LIMITS), np.int64)
         self._rest_a = _REST_C * float(model.capacity_ah)
-        self._bus = np.array([(np.nan, np.nan, 0.0, np.nan, False, False)], _BUS)
+        self._bus = np.array([(np.nan, np.nan, 0.0, np.nan, np.nan, False, False)], _BUS)
 
     def feed(self, read_v: Floats, screened: Screened, keep: Ints) -> tuple[Floats, Reports]:
         """The fresh voltages after the rows `keep`, and all findings at each time when they changed."""
@@ -239,6 +240,39 @@ def _wait_s(interval_s: float, patience_s: float) -> float:
 
 
 @inline
+def _learned_s(usual_s: float, gap_s: float, patience_s: float) -> float:
+    """The usual interval after one more. A silence teaches only a little about the rate."""
+    return usual_s + 0.1 * (min(gap_s, _wait_s(usual_s, patience_s)) - usual_s)
+
+
+@inline
+def _shared_interval_s(cells: _Cells, time_s: float) -> float:
+    """NaN unless every cell was read just now, and all are read about equally often."""
+    usual_s = float(cells.interval_s[0])
+    for c in range(len(cells.read_s)):
+        if not (cells.read_s[c] == time_s and abs(cells.interval_s[c] - usual_s) <= 0.01 * usual_s):
+            return np.nan
+    return usual_s
+
+
+@summing_helper
+def _all_within(volts: Floats, low_v: float, high_v: float) -> bool:
+    count = 0
+    for c in range(len(volts)):
+        count += (volts[c] >= low_v) & (volts[c] <= high_v)
+    return count == len(volts)
+
+
+@inline
+def _catch_up(cells: _Cells, bus: Any, valid_v: Floats, cell_v: Floats) -> None:
+    """Write down for each cell the newest of a run of plain rows."""
+    for c in range(len(valid_v)):
+        cells.voltage_v[c], cells.cell_v[c] = valid_v[c], cell_v[c]
+        cells.read_s[c], cells.interval_s[c] = bus.time_s, bus.interval_s
+        cells.stale_s[c] = cells.due_s[c] = bus.quiet_s
+
+
+@inline
 def _wake(cells: _Cells, bus: Any, time_s: float, patience_s: float) -> None:
     """Give the scan time to come round again."""
     for c in range(len(cells.due_s)):
@@ -256,8 +290,8 @@ def _take_row(
     for c in range(len(valid_v)):
         if valid_v[c] == valid_v[c]:
             usual_s, gap_s = cells.interval_s[c], time_s - cells.read_s[c]
-            if usual_s == usual_s:  # A silence teaches only a little about the rate.
-                usual_s += 0.1 * (min(gap_s, _wait_s(usual_s, patience_s)) - usual_s)
+            if usual_s == usual_s:
+                usual_s = _learned_s(usual_s, gap_s, patience_s)
             else:
                 usual_s, starting = gap_s, True
             cells.voltage_v[c], cells.cell_v[c] = valid_v[c], cell_v[c]
@@ -288,8 +322,12 @@ def _run(
     start: int, keep: Ints, kept_v: Floats, cells: _Cells, buses: Any,
     patience_s: float, rest_a: float, thresholds: Floats, levels: Bytes, beyond: Ints,
 ) -> tuple[int, bool]:  # fmt: skip
-    """Take in rows, up to and including the first that changes a finding. Returns where it stopped."""
+    """Take in rows, up to and including the first that changes a finding. Returns where it stopped.
+
+    A plain row has every cell, in step and clear of the limits. Nothing is kept per cell for a run of those.
+    """
     bus, missing, kept = buses[0], cells.missing, 0
+    is_plain, changes, stop = False, 0, start
     while kept < len(keep) and keep[kept] < start:
         kept += 1
     for row in range(start, len(time_s)):
@@ -298,7 +336,16 @@ def _run(
         if current_a[row] == current_a[row]:
             bus.current_a = current_a[row]
             bus.smooth_a += (bus.current_a - bus.smooth_a) * dt_s / (dt_s + _SMOOTHING_S)
-        quiet_s, starting = _take_row(cells, now_s, read_v[row], valid_v[row], cell_v[row], patience_s)
+        was_plain, is_plain = is_plain, bus.interval_s == bus.interval_s
+        is_plain = is_plain and _all_within(cell_v[row], -thresholds[_UNDER, 0], thresholds[_OVER, 0])
+        if is_plain:
+            bus.interval_s = _learned_s(bus.interval_s, dt_s, patience_s)
+            quiet_s, starting = now_s + _wait_s(bus.interval_s, patience_s), False
+        else:
+            if was_plain:
+                _catch_up(cells, bus, valid_v[row - 1], cell_v[row - 1])
+            quiet_s, starting = _take_row(cells, now_s, read_v[row], valid_v[row], cell_v[row], patience_s)
+            bus.interval_s = _shared_interval_s(cells, now_s)
         is_heard = quiet_s > now_s
         is_gap = dt_s > patience_s and now_s > bus.quiet_s - patience_s
         if is_gap or starting or (is_heard and bus.silent):
@@ -307,22 +354,26 @@ def _run(
         bus.silent = not is_heard and (bus.silent or bus.quiet_s < now_s)
         bus.at_rest = bus.silent and abs(bus.current_a) < rest_a and (bus.at_rest or not before[0])
         changes = int(before != (bus.silent, bus.at_rest))
-        if is_heard:
+        if is_heard and not is_plain:
             for c in range(len(missing)):
                 is_missing = cells.included[c] & (cells.due_s[c] < now_s)
                 changes += is_missing != missing[c]
                 missing[c] = is_missing
         for which in range(len(levels)):
             values = cells.cell_v if which < _HOT else sensors_c[row]
-            level, count = _grade(values, 1.0 if which in (_OVER, _HOT) else -1.0, thresholds[which])
-            if which == _COLD and not bus.smooth_a > rest_a:
-                level = count = 0
+            level = count = 0
+            if not ((which < _HOT and is_plain) or (which == _COLD and not bus.smooth_a > rest_a)):
+                level, count = _grade(values, 1.0 if which in (_OVER, _HOT) else -1.0, thresholds[which])
             changes += level != levels[which] or count != beyond[which]
             levels[which], beyond[which] = level, count
         if kept < len(keep) and keep[kept] == row:
             for c in range(len(missing)):
-                kept_v[kept, c] = np.nan if cells.stale_s[c] < now_s else cells.voltage_v[c]
+                latest_v = np.nan if cells.stale_s[c] < now_s else cells.voltage_v[c]
+                kept_v[kept, c] = valid_v[row, c] if is_plain else latest_v
             kept += 1
+        stop = row + 1
         if changes:
-            return row + 1, True
-    return len(time_s), False
+            break
+    if is_plain:
+        _catch_up(cells, bus, valid_v[stop - 1], cell_v[stop - 1])
+    return stop, changes > 0

@@ -11,7 +11,8 @@ import can
 import numpy as np
 import tomli_w
 
-from packwatch.simulator.pack import Fault, SimulatedPack
+from packwatch.simulator.bms import Bms
+from packwatch.simulator.pack import Fault, Flaws, SimulatedPack
 from packwatch.simulator.wire import Wire
 
 NAME = "demo"
@@ -20,6 +21,7 @@ SPEED = 300.0
 DBC_FILE, CONFIG_FILE = "pack.dbc", "pack.toml"
 _FAULTS = {"high_resistance": 0.6, "low_capacity": 0.15, "self_discharge": 0.08, "imbalance": 0.08}
 _SCANS_PER_S = 30
+_HOLD_SCANS, _SKEW_SCANS, _VOLTAGE_STEP_V, _CURRENT_STEP_C = 2, 0.3, 0.002, 0.002
 
 
 def planted_faults(cells: int, seed: int = 0) -> list[Fault]:
@@ -34,7 +36,10 @@ def step_for(speed: float) -> float:
 
 
 class DemoPack:
-    """A simulated pack on a CAN bus. By default it is the demo's, for playing at `speed`."""
+    """A simulated pack on a CAN bus. By default it is the demo's, for playing at `speed`.
+
+    Like a real BMS, it holds its values, reads its modules at different instants and rounds.
+    """
 
     def __init__(
         self,
@@ -51,7 +56,15 @@ class DemoPack:
         self.speed, self.chemistry = speed, chemistry
         self.faults = planted_faults(cells, seed) if faults is None else list(faults)
         step_s = step_for(speed) if step_s is None else step_s
-        self.pack = SimulatedPack(cells, chemistry, capacity_ah, duty, self.faults, seed, step_s)
+        bms = Bms(
+            hold_s=_HOLD_SCANS * step_s,
+            skew_s=_SKEW_SCANS * step_s,
+            current_step_a=float(f"{_CURRENT_STEP_C * capacity_ah:.1g}"),
+        )
+        flaws = Flaws(voltage_step_v=_VOLTAGE_STEP_V)
+        self.pack = SimulatedPack(
+            cells, chemistry, capacity_ah, duty, self.faults, seed, step_s, flaws=flaws, bms=bms
+        )
         self.wire = Wire(cells, self.pack.sensors, self.pack.preset.max_voltage_v)
 
     def write_files(self, folder: Path, source: Mapping[str, Any]) -> Path:

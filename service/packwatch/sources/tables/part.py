@@ -71,8 +71,6 @@ class Part:
         voltage_v = values[:, 2 : 2 + len(self.layout.cells)]
         if self.layout.app.minus_is_flag:
             voltage_v = np.abs(voltage_v)
-        if len(self.layout.cells) > 1 and not voltage_v[:, 0].all():  # All at 0 V is a logger's "no reading".
-            voltage_v = np.where(voltage_v.any(axis=1, keepdims=True), voltage_v, np.nan)
         return np.ascontiguousarray(voltage_v)
 
     def table(self, time_s: Floats, step_s: Floats, values: Floats, start_unix_s: float | None) -> Table:

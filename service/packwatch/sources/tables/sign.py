@@ -20,7 +20,7 @@ Judge = Callable[[Floats, Floats, Floats], int]
 
 def evidence(time_s: Floats, current_a: Floats, voltage_v: Floats) -> int:
     """1 if positive current clearly charges, -1 if it clearly discharges, and 0 if the rows do not tell."""
-    known = np.isfinite(current_a) & np.isfinite(voltage_v)
+    known = np.isfinite(current_a) & (voltage_v > 0)
     if known.sum() < 5:
         return 0
     usual_v = np.median(voltage_v[known])
