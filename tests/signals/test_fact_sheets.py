@@ -38,6 +38,7 @@ def daly():
 def vesc():
     yield 39 << 8 | 104, struct.pack(">ff", 99, 12.5)
     yield 38 << 8 | 104, struct.pack(">ff", 52.8, 0)
+    yield 45 << 8 | 104, struct.pack(">4xB3x", 128)
     yield 43 << 8 | 104, struct.pack(">BB2h", 0, 2, 2100, 2200)
     yield 42 << 8 | 104, (16 << 56 | 1 << 9).to_bytes(8)
     yield from ((41 << 8 | 104, struct.pack(f">BB{len(mv)}h", k, 16, *mv)) for k, mv in threes(16))
@@ -50,7 +51,7 @@ def mg():
 
 
 def zoe_1():
-    yield 0x155, struct.pack(">xH5x", 0xF000 | 1950)
+    yield 0x155, struct.pack(">xHxH2x", 0xF000 | 1950, 20_000)
     sensors = b"".join(bytes([0, 0, 61 + k]) for k in range(12))
     cells = [b"\x61\x41" + struct.pack(">62H", *MV[:62]), b"\x61\x42" + struct.pack(">34H", *MV[62:96])]
     yield from replies(0x7BB, [b"\x61\x04" + sensors, *cells])
@@ -58,13 +59,13 @@ def zoe_1():
 
 def zoe_2():
     asked = [each for each in range(0x9021, 0x9084) if each not in (0x9040, 0x9060, 0x9080)]
-    values = {0x925D: 32_240, 0x9131: 976, 0x9132: 992}
+    values = {0x9001: 5000, 0x925D: 32_240, 0x9131: 976, 0x9132: 992}
     values |= {each: round(mv * 1.024) for each, mv in zip(asked, MV, strict=False)}
     yield from replies(0x18DAF1DB, [struct.pack(">BHH", 0x62, *each) for each in values.items()])
 
 
 def atto_3():
-    yield 0x444, struct.pack("<HH4x", 0xF000 | 420, 5125)
+    yield 0x444, struct.pack("<HHxB2x", 0xF000 | 420, 5125, 50)
     yield 0x43C, bytes([0, 61, 62, 255, 255, 255, 255, 0])
     yield from (
         (0x43D, struct.pack("<B3Hx", k // 3, *(0xF000 | each for each in mv))) for k, mv in threes(126)
@@ -74,13 +75,15 @@ def atto_3():
 def meb(can_id=0x1C42007B):
     yield 0x0CF, (16_175 << 24 | 1440 << 52).to_bytes(8, "little")
     yield 0x0CF, (7 << 16 | 16_000 << 24).to_bytes(8, "little")
+    yield 0x12DD54D1, (1000 << 17).to_bytes(8, "little")
+    yield 0x12DD54D1, (0xFFFE << 48 | 300 << 17).to_bytes(8, "little")
     yield 0x16A954E8, bytes([0xF0, 122, 124]).ljust(64, b"\xfd")
     yield from replies(can_id, [struct.pack(">BHH", 0x62, 0x1E40 + k, MV[k] - 1000) for k in range(108)])
 
 
 def e_gmp(frames=replies):
     steps = bytes(mv // 20 for mv in MV)
-    payloads = [b"\x62\x01\x01" + struct.pack(">10xhHbb", 125, 7200, 21, 18)]
+    payloads = [b"\x62\x01\x01" + struct.pack(">4xB5xhHbb", 100, 125, 7200, 21, 18)]
     payloads += [
         bytes([0x62, 1, n, 0, 0, 0, 0]) + steps[32 * k :][:32] for k, n in enumerate(b"\2\3\4\n\v\f")
     ]
@@ -113,6 +116,7 @@ def test_a_discharge_of_12_5_amperes(profile, cells, sent, pack_v, celsius):
     assert latest(rows) == pytest.approx(np.array(MV[:cells]) / 1e3, abs=5e-4)
     assert (rows.current_a[-1], rows.pack_voltage_v[-1]) == pytest.approx((-12.5, pack_v), nan_ok=True)
     assert rows.temperature_c[-1, :2] == pytest.approx(celsius)
+    assert rows.bms_soc[-1] == pytest.approx(0.5, abs=0.002)
 
 
 def test_meb_on_classic_can():

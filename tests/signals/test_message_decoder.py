@@ -20,6 +20,7 @@ MODEL = load_model("nmc", 50)
 UPDATES = {
     "batmon-ha": [
         ("p/soc/current", -12.5),
+        ("p/soc/soc_percent", 61.5),
         ("p/soc/balance_current", 1),
         ("p/temperatures/1", 21),
         ("p/cell_voltages/min_index", 3),
@@ -31,16 +32,18 @@ UPDATES = {
         ("p/sensor/temperature_1/state", 19),
         ("p/sensor/temperature_2/state", 21),
         ("p/sensor/current/state", -12.5),
+        ("p/sensor/state_of_charge/state", 61.5),
         ("p/sensor/balancing_current/state", 1),
     ],
     "battery-emulator": [
-        ("p/info", json.dumps({"battery_current": -12.5, "temperature_max": 21})),
+        ("p/info", json.dumps({"battery_current": -12.5, "temperature_max": 21, "SOC": 70, "SOC_real": 61.5})),
         ("p/spec_data", json.dumps({"cell_voltages": VOLTS, "cell_balancing": [False, True, False]})),
     ],
     "ovms": [
         ("p/metric/v/b/c/voltage", ",".join(map(str, VOLTS))),
         ("p/metric/v/b/c/voltage/min", "3,3,3"),
         ("p/metric/v/b/c/temp", "20,21"),
+        ("p/metric/v/b/soc", 61.5),
         ("p/metric/v/b/current", 12.5),
     ],
 }
@@ -65,6 +68,7 @@ def test_each_update_is_one_row(bridge):
     assert rows.voltage_v.tolist() == [VOLTS] * 2
     assert (rows.current_a.tolist(), rows.temperature_c.tolist()) == ([-12.5] * 2, [[21]] * 2)
     assert decoder.net_ah == pytest.approx(-12.5 * 18 / 3600)
+    assert rows.bms_soc.tolist() == [0.615] * 2
     assert rows.balancing[-1].tolist() == ([False, True, False] if bridge == "battery-emulator" else [])
 
 

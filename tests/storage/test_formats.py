@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from packwatch.storage import backup, spool
-from tests.storage.made import NOON, alert, at, running, state, times, voltage
+from tests.storage.made import NOON, alert, at, running, samples, state, times, voltage
 from tests.storage.servers import execute, has_timescaledb, value
 from tests.support import packwatch
 
@@ -36,6 +36,7 @@ async def assert_whole(dsn, folder, states):
     )
     assert None not in cell["soc"] + pack["current_offset_a"]
     assert await value(dsn, "SELECT sum(samples) FROM packwatch.cell_hours") == 24
+    return pack
 
 
 @pytest.mark.parametrize("dump", sorted(FORMATS.glob("database-*.sql")), ids=lambda path: path.stem)
@@ -57,4 +58,6 @@ async def test_a_spool_is_written_whole(version, postgresql, tmp_path):
     for kind in ("samples", "alerts"):
         (folder := tmp_path / "spool" / kind).mkdir(parents=True)
         shutil.copy(FORMATS / f"{kind}-{version}.spool", folder / "000000000001.spool")
-    await assert_whole(postgresql, tmp_path, [])
+    pack = await assert_whole(postgresql, tmp_path, [])
+    stated = samples(TIME_S).pack["bms_soc"] if version > 1 else [None] * 8
+    assert pack["bms_soc"] == pytest.approx(list(stated), rel=1e-5)

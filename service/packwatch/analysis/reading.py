@@ -15,7 +15,7 @@ from packwatch.replay.log import Log, Origin
 from packwatch.replay.run import DATED_SINCE_S
 from packwatch.sources.logs import is_log, read_logs
 from packwatch.sources.table_options import ROLES, TableOptions
-from packwatch.sources.tables import read_tables
+from packwatch.sources.tables import optional_column, read_tables
 
 AnyPath = str | PathLike[str]
 
@@ -63,7 +63,8 @@ def read(
         for name in ("time_s", "current_a", "voltage_v", "temperature_c")
     )
     log = Log(time_s, current_a, voltage_v, temperature_c if temperature_c.size else None)
-    log.start_unix_s, log._origin = tables[0].start_unix_s, Origin(paths, settings)
+    log.start_unix_s = tables[0].start_unix_s
+    log._origin = Origin(paths, settings, bms_soc=optional_column(tables, "bms_soc"))
     return log
 
 
@@ -96,5 +97,5 @@ def _decoded(paths: list[Path], settings: PackSettings | None) -> Log:
     degrees = rows.temperature_c if rows.temperature_c.size else None
     log = Log(rows.time_s - rows.time_s[0], rows.current_a, rows.voltage_v, degrees)
     log.start_unix_s = float(rows.time_s[0]) if rows.time_s[0] >= DATED_SINCE_S else None
-    log._origin = Origin(paths, settings, decoder, rows)
+    log._origin = Origin(paths, settings, decoder, rows, rows.bms_soc)
     return log

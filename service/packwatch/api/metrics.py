@@ -25,6 +25,7 @@ _PACK: _Table = {
     "temperature_c": ("temperature_celsius", "The hottest sensor.", 1),
     "soc": ("soc_ratio", "Usable state of charge.", 1),
     "soc_mean": ("soc_mean_ratio", "Mean state of charge of the cells.", 1),
+    "bms_soc": ("bms_soc_ratio", "State of charge as the BMS states it.", 1),
     "soc_sigma": ("soc_sigma_ratio", "Standard deviation of the state of charge estimate.", 1),
     "remaining_ah": ("remaining_coulombs", "Charge that can be drawn before a cell is empty.", _HOUR_S),
     "remaining_wh": ("remaining_joules", "Energy that can be drawn before a cell is empty.", _HOUR_S),

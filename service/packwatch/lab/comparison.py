@@ -103,7 +103,7 @@ def prepare(name: str, table: Table, model: CellModel, conditions: Conditions) -
             f"{name}: nothing is left to score, as the test ends {time_s[-1]:g} s after it is joined. "
             f"Give a --settling-s under that, not {conditions.settling_s:g}."
         )
-    _doubt_model(name, table, voltage_v, reference, model)
+    _warn_of_misfit(name, table, voltage_v, reference, model)
     current_a = table.current_a[rows] + conditions.current_offset_a
     readings = ColumnFeed().readings(time_s, current_a, voltage_v[rows], table.temperature_c[rows])
     guess = conditions.guess_error
@@ -196,7 +196,7 @@ def _first_soc(name: str, table: Table, voltage_v: Floats, model: CellModel) -> 
     return soc
 
 
-def _doubt_model(name: str, table: Table, voltage_v: Floats, reference: Floats, model: CellModel) -> None:
+def _warn_of_misfit(name: str, table: Table, voltage_v: Floats, reference: Floats, model: CellModel) -> None:
     known_c = table.temperature_c[np.isfinite(table.temperature_c)]
     temperature_c = np.full(len(table), np.median(known_c) if len(known_c) else REFERENCE_C)
     current_a = np.nan_to_num(table.current_a)

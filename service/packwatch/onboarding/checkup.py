@@ -191,6 +191,7 @@ _REJECTED_REMEDIES: dict[Quantity, str] = {
     "current": "Check signals.units and capacity_ah. If such currents are real, set signals.max_current_a.",
     "temperature": "Set signals.temperature_sensors to the number that are fitted.",
     "pack_voltage": "This is normal if it is measured beyond contactors that were open.",
+    "soc": "Check signals.units.soc. Nothing is estimated from it, so it may also be left out.",
 }
 
 

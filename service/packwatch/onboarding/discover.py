@@ -58,6 +58,10 @@ _is_never_index = _any_word(
     r"alive roll\w* count\w* cnt ctr seq\w* crc checksum fault\w* err\w* flags? \w*valid\w* bal\w*",
     r"status state age soc res resist\w* total",
 )
+_is_no_pack_soc = _any_word(
+    r"target req\w* lim\w* delta diff\w* change correction start end cell\w* \w*valid\w*"
+)
+_is_for_display = _any_word(r"ui \w*socui disp\w* dash\w* usable user")
 _NAMED_LIKE = {"current": _is_current, "temperature": _is_temperature, "pack_voltage": _is_voltage}
 
 
@@ -145,6 +149,21 @@ class Candidates:
         others = set(cells)
         found = ([entry] for entry in entries if entry not in others)
         return self._ranked(found, lambda family: self._belonging(family[0], cells) - 1.5)
+
+    def socs(self, cells: Family) -> list[Family]:
+        """Only in percent by the DBC's word, since nothing else would show that the scale is wrong."""
+        entries = [
+            entry
+            for entry in self._sound
+            if entry.bits.length >= 7 and unit_named(entry.unit) == "%"
+            if re.search(r"\bsoc|state of charge|stateofcharge", " ".join(words(entry.name)))
+            if not (_is_no_pack_soc(entry.name) or _is_extreme(entry.name))
+            if self.span(entry, "soc")[0] <= 0 and 100 <= self.span(entry, "soc")[1] < 1000
+        ]
+        return self._ranked(
+            ([entry] for entry in entries),
+            lambda family: 2 + self._belonging(family[0], cells) - _is_for_display(family[0].name),
+        )
 
     def temperatures(self, cells: Family) -> list[Family]:
         def score(family: Family) -> float:

@@ -61,6 +61,7 @@ def dbc_draft(found: Candidates, recording: Recording | None, cells: int | None)
         recording.settle_cells(draft)
     draft = _add_temperature(draft, found, family, recording)
     draft = _add_current(draft, found, family, recording)
+    draft = _add_soc(draft, found, family, recording)
     _note_assumptions(draft, has_log=recording is not None)
     return draft
 
@@ -112,7 +113,7 @@ def _with(draft: Draft, found: Candidates, quantity: Quantity, mapped: Mapped) -
     """A copy of the draft in which these signals, with their unit, indices and flags, are the quantity."""
     names = spelling(found.names, mapped.family)
     signals = dict(draft.signals)
-    signals[quantity] = names[0] if quantity in ("current", "pack_voltage") else names
+    signals[quantity] = names[0] if quantity in ("current", "pack_voltage", "soc") else names
     if mapped.unit:
         signals["units"] = signals.get("units", {}) | {quantity: mapped.unit}
     if indices := tuple(index.model_dump(exclude_defaults=True) for index in mapped.indices):
@@ -166,6 +167,14 @@ def _add_pack_voltage(draft: Draft, found: Candidates, cells: Family, recording:
         survey = recording.survey(trial)
         least, most = survey.accepted("cell_voltage").sum(), (~survey.only_rejected("cell_voltage")).sum()
         if least - survey.slack_cells <= survey.cells_by_pack_voltage <= most + survey.slack_cells:
+            return trial
+    return draft
+
+
+def _add_soc(draft: Draft, found: Candidates, cells: Family, recording: Recording | None) -> Draft:
+    for family in found.socs(cells):
+        trial = _with(draft, found, "soc", Mapped(family, None))
+        if recording is None or recording.survey(trial).accepted("soc").any():
             return trial
     return draft
 

@@ -16,7 +16,7 @@ from packwatch.records.state import Learning, Measured, iso
 
 ENOUGH = 0.8
 """The share of the curve from which a learned model stands for one that was fitted."""
-_REFUTED, _DOUBTED = 0.02, 0.2
+_REFUTED, _UNLIKELY = 0.02, 0.2
 """The probability of the named preset under which the alert is raised, and under which it stays."""
 _LIKELY_CAPACITY, _USUAL_CAPACITY = (0.45, 1.4), (0.5, 1.3)
 """The same for the capacity over the configured one."""
@@ -95,7 +95,7 @@ def _wrong_preset(learner: Learner) -> Finding | None:
     chance, kin = learner.chances().get(given.name, 1.0), are_kin(given.chemistry, better.chemistry)
     # One make of NMC differs from another as much as from NCA.
     alike = given.chemistry == better.chemistry or {given.chemistry, better.chemistry} == {"nmc", "nca"}
-    if chance > _DOUBTED or given.chemistry == AUTO or alike or (kin and learner.knowledge.share < 0.3):
+    if chance > _UNLIKELY or given.chemistry == AUTO or alike or (kin and learner.knowledge.share < 0.3):
         return None
     harm = (
         "SOC and capacity already follow that one"

@@ -147,6 +147,7 @@ class Monitor:
             trusted.current_a[keep],
             trusted.pack_voltage_v[keep],
             trusted.temperature_c[keep],
+            readings.bms_soc[keep],
         )
 
     def wait_until(self, time_s: float) -> None:
@@ -166,6 +167,7 @@ class Monitor:
             last.current_a if last else time_s,
             last.pack_voltage_v if last else time_s,
             self.watch.sensors_c[None],
+            last.bms_soc if last else time_s,
         )
 
     def reset_cells(self, cells: Collection[int], time_s: float) -> None:
@@ -216,7 +218,13 @@ class Monitor:
         self._has_current = bool(known[-1])
 
     def _sample(
-        self, estimates: Estimates, voltage_v: Floats, current_a: Floats, pack_v: Floats, sensors_c: Floats
+        self,
+        estimates: Estimates,
+        voltage_v: Floats,
+        current_a: Floats,
+        pack_v: Floats,
+        sensors_c: Floats,
+        bms_soc: Floats,
     ) -> Samples:
         degrees = self.watch.temperatures_c(sensors_c)
         figures, bleed_ah = pack_figures(self.model, estimates, degrees, self.included, self._extra_ohm)
@@ -231,6 +239,7 @@ class Monitor:
             "temperature_c": np.fmax.reduce(sensors_c, axis=1, initial=np.nan),
             **figures,
             "current_offset_a": estimates.current_offset_a,
+            "bms_soc": bms_soc,
         }
         cells = {
             "voltage_v": voltage_v,

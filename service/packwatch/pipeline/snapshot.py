@@ -62,7 +62,7 @@ def snapshot(monitor: Monitor, intake: Intake, now_s: float | None = None) -> Pa
     columns = {"age_s": now_s - read_s} | {name: column[0] for name, column in sample.cells.items()}
     columns["voltage_v"] = voltage_v
     if stale.all() and not now_s - newest_s < monitor.watch.patience_s:
-        figures |= dict.fromkeys(("current_a", "voltage_v", "temperature_c"), np.nan)
+        figures |= dict.fromkeys(("current_a", "voltage_v", "temperature_c", "bms_soc"), np.nan)
         columns["temperature_c"] = np.full(settings.cells, np.nan)
 
     alerts, learner = monitor.alerts.open(), monitor.estimator.learner

@@ -35,6 +35,8 @@ class Readings:
     """(rows,) The latest measured voltage of the whole string, or NaN."""
     balancing: Bools
     """(rows, cells) Whether the cell is being bled. (rows, 0) where that is not mapped."""
+    bms_soc: Floats
+    """(rows,) The SOC that the BMS last stated, or NaN. It is only shown: nothing is estimated from it."""
 
     def __len__(self) -> int:
         return len(self.time_s)
@@ -69,6 +71,7 @@ class Readings:
         voltage_v: Floats,
         temperature_c: Floats | None = None,
         charge_ah: Floats | None = None,
+        bms_soc: Floats | None = None,
     ) -> Self:
         """Rows from plain columns. Unless told, each current has flowed since the row before."""
         rows = len(time_s)
@@ -82,6 +85,7 @@ class Readings:
             temperature_c=np.empty((rows, 0)) if temperature_c is None else _matrix(temperature_c),
             pack_voltage_v=np.full(rows, np.nan),
             balancing=np.empty((rows, 0), np.bool_),
+            bms_soc=np.full(rows, np.nan) if bms_soc is None else np.ascontiguousarray(bms_soc, np.float64),
         )
 
 

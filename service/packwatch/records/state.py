@@ -162,6 +162,8 @@ class PackSummary(TypedDict):
     """What can be drawn before the first cell is empty, over that plus what fits before one is full."""
     soc_mean: float | None
     soc_sigma: float | None
+    bms_soc: float | None
+    """What the BMS itself says, on its own scale. Nothing is estimated from it."""
     discharge_limiting_cell: int | None
     """The cell that will be empty first."""
     charge_limiting_cell: int | None
@@ -214,6 +216,7 @@ PACK_COLUMNS = (
     "discharge_power_w",
     "balance_gain_ah",
     "current_offset_a",
+    "bms_soc",
 )
 SLOW_CELL_COLUMNS = (
     "soc_sigma",

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
+from packwatch.common.arrays import Floats
 from packwatch.common.tabular import data_frame
 from packwatch.pipeline.arrays import measurements, seconds
 from packwatch.records.readings import Readings
@@ -24,6 +25,7 @@ class Origin:
     settings: "PackSettings | None" = None
     decoder: "Decoder | None" = None
     decoded: Readings | None = None
+    bms_soc: Floats | None = None
 
 
 class Log:

@@ -51,7 +51,9 @@ def over_time(trace: Mapping[str, Floats], marked: Sequence[int]) -> str:
         usable, reach = 100 * trace["usable_soc"], 200 * trace["usable_soc_sigma"]
         soc.fill_between(time, (usable - reach).clip(0, 100), (usable + reach).clip(0, 100), color=_PALE)
         soc.plot(time, usable, color=_INK)
-        soc.set_title("Usable SOC, % (with 2 sigma)")
+        soc.plot(time, 100 * trace["bms_soc"], color=_INK, linestyle=":")
+        stated = "; dotted is the BMS's own" * bool(np.isfinite(trace["bms_soc"]).any())
+        soc.set_title(f"Usable SOC, % (with 2 sigma{stated})")
         for axes in apart:
             lead = 100 * (trace["soc"] - np.nanmedian(trace["soc"], axis=1, keepdims=True))
             rest = np.delete(lead, np.array(marked, int) - 1, axis=1)

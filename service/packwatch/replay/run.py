@@ -81,7 +81,7 @@ class Replay:
             first = next(tables)
             cells, self._epoch_s = first.voltage_v.shape[1], first.start_unix_s or 0.0
             self._batches = (
-                self._columns.readings(t.time_s, t.current_a, t.voltage_v, t.temperature_c)
+                self._columns.readings(t.time_s, t.current_a, t.voltage_v, t.temperature_c, t.bms_soc)
                 for t in chain([first], tables)
             )
         if isinstance(pack, dict):
@@ -166,7 +166,11 @@ class Replay:
             self.decoder = log._origin.decoder
             return iter([rows])
         self._epoch_s = log.start_unix_s or 0.0
-        return iter([self._columns.readings(log.time_s, log.current_a, log.voltage_v, log.temperature_c)])
+        stated = log._origin.bms_soc
+        bms_soc = stated if stated is not None and len(stated) == len(log.time_s) else None
+        return iter(
+            [self._columns.readings(log.time_s, log.current_a, log.voltage_v, log.temperature_c, bms_soc)]
+        )
 
     def _decoded(self, progress: Callable[[float], None] | None) -> Iterator[Readings]:
         from packwatch.signals.decoder import Decoder

@@ -27,6 +27,7 @@ class Trace:
             "high_a": amps,
             "usable_soc": samples.pack["soc"],
             "usable_soc_sigma": samples.pack["soc_sigma"],
+            "bms_soc": samples.pack["bms_soc"],
             "soc": samples.cells["soc"],
             "voltage_v": volts,
         }

@@ -42,6 +42,8 @@ def as_text(state: PackState, duration_s: float) -> str:
     if state["soc"] is not None:
         sigma = f" ± {200 * state['soc_sigma']:.1f}" if state["soc_sigma"] is not None else ""
         lines.append(f"  {'Usable SOC':<12}{100 * state['soc']:.1f}{sigma} %")
+    if state["bms_soc"] is not None:
+        lines.append(f"  {'BMS says':<12}{100 * state['bms_soc']:.1f} %")
     if state["net_ah"] is not None:
         lines.append(f"  {'Net charge':<12}{state['net_ah']:+.3f} Ah")
     for label, key, factor, form, unit in (

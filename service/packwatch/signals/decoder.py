@@ -45,7 +45,7 @@ class Decoder:
         self._frames = self._damaged = 0
         self._last_tick_s = -math.inf
         self._frame_counts = np.zeros(len(FRAME_COUNTS), np.int64)
-        self._reading_counts = np.zeros((sum(self._slots) + 2, len(READING_COUNTS)), np.int64)
+        self._reading_counts = np.zeros((sum(self._slots) + 3, len(READING_COUNTS)), np.int64)
 
     def prepare(self) -> None:
         """Compile or load the kernels now, so that the first frames of a live bus are not held up."""

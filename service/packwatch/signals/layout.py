@@ -5,8 +5,8 @@ from typing import Literal, NamedTuple, Self
 
 from packwatch.signals.settings import Sampling, Sign
 
-Quantity = Literal["cell_voltage", "current", "temperature", "pack_voltage", "balancing"]
-MEASURED: tuple[Quantity, ...] = ("cell_voltage", "current", "temperature", "pack_voltage")
+Quantity = Literal["cell_voltage", "current", "temperature", "pack_voltage", "soc", "balancing"]
+MEASURED: tuple[Quantity, ...] = ("cell_voltage", "current", "temperature", "pack_voltage", "soc")
 MAX_STANDARD_ID, MAX_EXTENDED_ID = 0x7FF, 0x1FFFFFFF
 EXTENDED_BIT = 1 << 31
 MAX_FRAME_BYTES = 64
@@ -84,7 +84,7 @@ class ReplyKind(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Layout:
-    """Signals in volts, degrees Celsius and amperes that are positive when charging."""
+    """Signals in volts, degrees Celsius and amperes that are positive when charging. An SOC is a fraction."""
 
     signals: dict[Quantity, list[Signal]]
     sampling: Sampling = "rolling"

@@ -42,5 +42,6 @@ def limits_for(model: CellModel, cells: int, max_current_a: float | None = None)
         "temperature": Limits((-60.0, 200.0), (-30.0, 60.0)),
         # Loose, so that a wrong number of cells shows as a difference from their sum.
         "pack_voltage": Limits((0.2 * empty * cells, 20 * full * cells), (empty * cells, full * cells)),
+        "soc": Limits((0.0, 1.01), (0.0, 1.005)),
         "balancing": ANY,
     }

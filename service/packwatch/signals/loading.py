@@ -28,6 +28,7 @@ def load_layout(settings: SignalSettings, cells: int, dbc: Dbc | None = None) ->
         extra = getattr(settings.invalid_raw, quantity)
         _require_possible(extra, signals.get(quantity, []), quantity)
         signals[quantity] = [replace(s, invalid_raw=s.invalid_raw + extra) for s in signals.get(quantity, [])]
+    signals["soc"] = [replace(s, scale=s.scale / 100, offset=s.offset / 100) for s in signals["soc"]]
     if positive == "discharge":
         signals["current"] = [replace(s, scale=-s.scale, offset=-s.offset) for s in signals["current"]]
     return replace(

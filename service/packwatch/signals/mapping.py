@@ -15,7 +15,7 @@ from packwatch.signals.units import UNITS_OF, conversion, unit_named
 
 
 def mapped_signals(dbc: Dbc, settings: SignalSettings, cells: int) -> dict[Quantity, list[Signal]]:
-    """The signals that the settings name, scaled to V, A and °C. The current keeps the DBC's sign."""
+    """The signals that the settings name, scaled to V, A, °C and %. The current keeps the DBC's sign."""
     names = Names(dbc)
     unused = {number - 1 for number in settings.unused_inputs}
     inputs = cells + len(unused)

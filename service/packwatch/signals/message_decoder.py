@@ -42,6 +42,7 @@ class MessageDecoder:
         self._divisors = {
             "cell_voltage": 1e3 if topics.cell_voltage_unit == "mV" else 1,
             "current": sign * (1e3 if topics.current_unit == "mA" else 1),
+            "soc": 100,
         }
         counts = {
             "cell_voltage": cells,
@@ -49,7 +50,8 @@ class MessageDecoder:
             "temperature": MAX_SENSORS,
         }
         self._held = {
-            role: _Held(count) for role, count in (counts | {"current": 1, "pack_voltage": 1}).items()
+            role: _Held(count)
+            for role, count in (counts | {"current": 1, "pack_voltage": 1, "soc": 1}).items()
         }
         self._burst: set[str] = set()
         self._began_s = self._latest_s = -math.inf
@@ -149,4 +151,5 @@ class MessageDecoder:
             temperature_c=(latest["temperature"][:sensors] if sensors else hottest)[None],
             pack_voltage_v=latest["pack_voltage"],
             balancing=latest["balancing"][None] > 0,
+            bms_soc=latest["soc"],
         )

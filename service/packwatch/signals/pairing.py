@@ -33,7 +33,7 @@ class Pairing:
         self._state = new_state(
             has_current, layout.sampling == "snapshot", _TOLERANCE_C * capacity_ah, layout.latency_s or 0.0
         )
-        self._values = np.full(cells + flags + sensors + 1, np.nan)
+        self._values = np.full(cells + flags + sensors + 2, np.nan)
         self._value_times_s = np.full(len(self._values), -np.inf)
 
         self._learns = has_current and layout.latency_s is None
@@ -51,6 +51,7 @@ class Pairing:
             temperature_c=np.empty((room, sensors)),
             pack_voltage_v=np.empty(room),
             balancing=np.empty((room, flags), np.bool_),
+            bms_soc=np.empty(room),
         )
         self.no_rows = self._copy_rows(0)
 
@@ -123,9 +124,10 @@ class Pairing:
             current_a=np.array([self.newest_current["current_a"]]),
             charge_ah=np.array([np.nan]),
             voltage_v=values[None, :cells],
-            temperature_c=values[None, cells + flags : -1],
-            pack_voltage_v=values[-1:],
+            temperature_c=values[None, cells + flags : -2],
+            pack_voltage_v=values[-2:-1],
             balancing=values[None, cells : cells + flags] > 0,
+            bms_soc=values[-1:],
         )
 
     def save(self) -> Saved:

@@ -120,7 +120,7 @@ class Block(Section):
         if max(bits.bytes_needed for bits in last) > (MAX_REPLY_BYTES if self.reply else MAX_FRAME_BYTES):
             raise ValueError(f"bits go beyond the longest {'reply' if self.reply else 'frame'}. Check them")
         if self.scale == 0:
-            raise ValueError("scale is 0. Give the value of one raw step, in V, A or °C")
+            raise ValueError("scale is 0. Give the value of one raw step, in V, A, °C or %")
         if len(flags) not in (0, 1, len(self.bits) * self.repeat):
             raise ValueError("valid.bits needs one flag for the frame, or one for each of its values")
         if self.ieee_float and any(place.bits.length not in (32, 64) for place in self.bits):
@@ -219,13 +219,14 @@ class Profile(Section):
     current: Blocks = ()
     temperature: Blocks = ()
     pack_voltage: Blocks = ()
+    soc: Blocks = ()
     balancing: Blocks = ()
     request: Annotated[tuple[Request, ...], BeforeValidator(listed)] = ()
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
-        if self.most("current") > 1 or self.most("pack_voltage") > 1:
-            raise ValueError("current and pack_voltage are one value each. Remove the others")
+        if max(self.most("current"), self.most("pack_voltage"), self.most("soc")) > 1:
+            raise ValueError("current, pack_voltage and soc are one value each. Remove the others")
         if 0 < self.most("balancing") < self.most("cell_voltage"):
             raise ValueError("balancing needs a flag for each cell_voltage")
         if self.base_id is not None and any(request.protocol == "daly" for request in self.request):
@@ -268,6 +269,7 @@ class Profile(Section):
             "temperature": sensors,
             "current": 1,
             "pack_voltage": 1,
+            "soc": 1,
         }
         base_id = self.base(settings)
         replies: dict[ReplyKind, int] = {}

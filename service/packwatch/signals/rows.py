@@ -60,6 +60,7 @@ class Rows(NamedTuple):
     temperature_c: Floats
     pack_voltage_v: Floats
     balancing: Bools
+    bms_soc: Floats
 
 
 def new_state(has_current: bool, is_snapshot: bool, tolerance_a: float, latency_s: float) -> Records:
@@ -255,6 +256,7 @@ def _close(state: Any, values: Floats, value_times_s: Floats, rows: Rows, row: i
     for k in range(sensors):
         slot = cells + flags + k
         rows.temperature_c[row, k] = values[slot] if value_times_s[slot] >= oldest_s else np.nan
-    is_fresh = value_times_s[-1] >= state.closed_s - _HOLD_PACK_VOLTAGE_S
-    rows.pack_voltage_v[row] = values[-1] if is_fresh else np.nan
+    is_fresh = value_times_s[-2] >= state.closed_s - _HOLD_PACK_VOLTAGE_S
+    rows.pack_voltage_v[row] = values[-2] if is_fresh else np.nan
+    rows.bms_soc[row] = values[-1] if value_times_s[-1] >= oldest_s else np.nan
     return row + 1

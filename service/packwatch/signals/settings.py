@@ -31,6 +31,7 @@ class InvalidRaw(Section):
     current: RawValues = ()
     temperature: RawValues = ()
     pack_voltage: RawValues = ()
+    soc: RawValues = ()
 
 
 class ValidFlag(Section):
@@ -45,6 +46,7 @@ class ValidFlags(Section):
     current: ValidFlag | None = None
     temperature: ValidFlag | None = None
     pack_voltage: ValidFlag | None = None
+    soc: ValidFlag | None = None
 
 
 class Units(Section):
@@ -54,6 +56,7 @@ class Units(Section):
     current: str | None = None
     temperature: str | None = None
     pack_voltage: str | None = None
+    soc: str | None = None
 
     @field_validator("*")
     @classmethod
@@ -96,6 +99,7 @@ class SignalSettings(Section):
     temperature: Names = ()
     temperature_sensors: int | None = Field(None, ge=0, le=MAX_SENSORS)
     pack_voltage: str | None = None
+    soc: str | None = None
     balancing: Names = ()
     units: Units = Units()
     index: Indices = Indices()
@@ -135,6 +139,7 @@ _DBC_KEYS = (
     "current",
     "temperature",
     "pack_voltage",
+    "soc",
     "balancing",
     "valid",
     "units",

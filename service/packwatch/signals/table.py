@@ -42,7 +42,7 @@ _NO_SELECTOR = Selector(Bits(0, 0), 0, 0)
 
 
 class Slots(NamedTuple):
-    """Readings are numbered: the cells, then their balancing flags, the sensors and the pack voltage."""
+    """Readings are numbered: the cells, their balancing flags, the sensors, the pack voltage and the SOC."""
 
     cells: int
     balancing: int
@@ -55,6 +55,7 @@ class Slots(NamedTuple):
             "balancing": self.cells,
             "temperature": self.cells + self.balancing,
             "pack_voltage": sum(self),
+            "soc": sum(self) + 1,
         }[quantity]
 
 

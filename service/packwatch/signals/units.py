@@ -9,6 +9,7 @@ UNITS_OF = {
     "pack_voltage": _VOLTAGES,
     "current": {"A": (1.0, 0.0), "mA": (1e-3, 0.0)},
     "temperature": {"C": (1.0, 0.0), "K": (1.0, -273.15), "F": (5 / 9, -32 * 5 / 9)},
+    "soc": {"%": (1.0, 0.0), "fraction": (100.0, 0.0)},
 }
 """For each quantity, its units with the factor and the shift that lead to the first of them."""
 
@@ -26,13 +27,14 @@ _SPELLINGS = {
     "C": f"{_DEGREES}(c|cel[sc]ius|centigrade)|cdeg|deg|degrees?|℃|(摄氏)?度",
     "K": f"{_DEGREES}(k|kelvin)",
     "F": f"{_DEGREES}(f|fahrenheit)|℉",
+    "%": "%(soc)?|soc%?|pct|per(cent(age)?)?|prozent",
     "": "none|na|unit|nounit",
 }
 
 
 def conversion(quantity: str, unit: str) -> tuple[float, float]:
     """The factor and the shift of a unit that the user states, such as "mV" or "0.1 mV"."""
-    found, units = re.fullmatch(r"(\d{1,9}(?:\.\d{1,9})?)? ?(\w+)", unit), UNITS_OF[quantity]
+    found, units = re.fullmatch(r"(\d{1,9}(?:\.\d{1,9})?)? ?(\w+|%)", unit), UNITS_OF[quantity]
     if not found or found[2] not in units or not (step := float(found[1] or 1)):
         raise ValueError(f'write one of {", ".join(units)}, or a step such as "0.1 {next(iter(units))}"')
     factor, shift = units[found[2]]

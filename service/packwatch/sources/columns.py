@@ -25,7 +25,12 @@ class ColumnFeed:
         self._steps_s = np.full(_RECENT_STEPS, np.nan)
 
     def readings(
-        self, time_s: Floats, current_a: Floats, voltage_v: Floats, temperature_c: Floats | None
+        self,
+        time_s: Floats,
+        current_a: Floats,
+        voltage_v: Floats,
+        temperature_c: Floats | None,
+        bms_soc: Floats | None = None,
     ) -> Readings:
         step_s = np.diff(time_s, prepend=time_s[:1] if self._last_s is None else self._last_s)
         charge_ah = current_a * step_s / 3600
@@ -34,7 +39,7 @@ class ColumnFeed:
             self._last_s, self._last_a = float(time_s[-1]), float(current_a[-1])
         if np.isfinite(charge_ah).any():
             self.net_ah = (self.net_ah or 0.0) + float(np.nansum(charge_ah))
-        return Readings.of(time_s, current_a, voltage_v, temperature_c, charge_ah)
+        return Readings.of(time_s, current_a, voltage_v, temperature_c, charge_ah, bms_soc)
 
     def _gaps(self, step_s: Floats, current_a: Floats) -> Bools:
         steps_s = np.concatenate((self._steps_s, step_s))

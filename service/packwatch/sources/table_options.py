@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
-ROLES = ("time", "current", "voltage", "temperature", "ah")
+ROLES = ("time", "current", "voltage", "temperature", "soc", "ah")
 
 
 @dataclass(frozen=True, slots=True)

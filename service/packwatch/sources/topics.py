@@ -11,7 +11,7 @@ from pydantic import AfterValidator, BeforeValidator, Field
 from packwatch.common.settings import Section
 
 MAX_SENSORS = 256
-Role = Literal["cell_voltage", "current", "temperature", "pack_voltage", "balancing", "availability"]
+Role = Literal["cell_voltage", "current", "temperature", "pack_voltage", "soc", "balancing", "availability"]
 
 
 def plain_topic(topic: str) -> str:
@@ -40,6 +40,7 @@ class Topics(Section):
     current: Places = ()
     temperature: Places = ()
     pack_voltage: Places = ()
+    soc: Places = ()
     balancing: Places = ()
     availability: Places = ()
     current_positive: Literal["charge", "discharge"] | None = None

@@ -22,6 +22,7 @@ PACK = (
     "discharge_power_w",
     "balance_gain_ah",
     "current_offset_a",
+    "bms_soc",
 )
 ACROSS_CELLS = ("cell_min_v", "cell_max_v", "median_voltage_v", "median_soc")
 CURRENT_RANGE = ("current_min_a", "current_max_a")

@@ -55,6 +55,7 @@ class PackHistory(History):
     discharge_power_w: Column
     balance_gain_ah: Column
     current_offset_a: Column
+    bms_soc: Column
 
 
 class CellHistory(History):

@@ -1,7 +1,8 @@
 """Samples as spool records, and those as rows for the database.
 
 A payload is `_SHAPE`, the pack's name, and little-endian arrays: times in ms, the pack's figures, each
-cell's voltage, each cell's SOC, the numbers of the rows that bring slow values, and those values.
+cell's voltage, each cell's SOC, the numbers of the rows that bring slow values, and those values. Since
+version 2 of the spool, the BMS's SOC follows them.
 """
 
 import struct
@@ -21,6 +22,7 @@ EPOCH = datetime.fromtimestamp(0, UTC)
 SLOW_EVERY_MS = 10_000
 _SHAPE = struct.Struct("<IIII")  # bytes of name, rows, cells, rows with slow values
 _RECORD_BYTES = 200_000
+_FIGURES = columns.PACK[: columns.PACK.index("bms_soc")]
 _MEDIAN_OF = [columns.SLOW.index(name.removeprefix("median_")) for name in columns.SLOW_MEDIANS]
 
 
@@ -45,13 +47,14 @@ class Encoder:
         with np.errstate(over="ignore"):
             arrays = (
                 time_ms,
-                np.array([samples.pack[name][rows] for name in columns.PACK], "<f4").T,
+                np.array([samples.pack[name][rows] for name in _FIGURES], "<f4").T,
                 samples.cells["voltage_v"][rows].astype("<f4"),
                 samples.cells["soc"][rows].astype("<f4"),
                 slow_rows.astype("<i4"),
                 np.array([samples.cells[name][rows[slow_rows]] for name in columns.SLOW], "<f4").swapaxes(
                     0, 1
                 ),
+                samples.pack["bms_soc"][rows].astype("<f4"),
             )
         shape = _SHAPE.pack(len(self._name), *arrays[2].shape, len(slow_rows))
         return Record(len(rows), b"".join((shape, self._name, *(array.tobytes() for array in arrays))))
@@ -80,14 +83,15 @@ def decode(record: Record) -> Rows:
         return array
 
     times = [EPOCH + timedelta(milliseconds=ms) for ms in take("<i8", rows).tolist()]
-    figures = _storable(take("<f4", rows, len(columns.PACK)))
+    figures = _storable(take("<f4", rows, len(_FIGURES)))
     voltage_v, soc = _storable(take("<f4", rows, cells)), take("<f4", rows, cells)
     soc = np.where(np.abs(soc) < 3, soc, np.nan)
     slow_rows = take("<i4", slow_count).tolist()
     slow = _storable(take("<f4", slow_count, len(columns.SLOW), cells))
+    bms_soc = _storable(take("<f4", rows)) if at < len(record.payload) else np.full(rows, np.nan)
 
     across = (np.fmin.reduce(voltage_v, 1), np.fmax.reduce(voltage_v, 1), _median(voltage_v), _median(soc))
-    scalars = _listed(np.column_stack((figures, *across)))
+    scalars = _listed(np.column_stack((figures, bms_soc, *across)))
     arrays = zip(_listed(voltage_v), _listed(np.rint(soc * columns.SOC_STEPS), np.int16), strict=True)
     medians = _listed(_median(slow[:, _MEDIAN_OF]))
     return Rows(

@@ -29,7 +29,8 @@ from packwatch.common.paths import sync
 
 log = logging.getLogger(__name__)
 
-VERSION = 1
+VERSION = 2
+"""Version 2 adds the BMS's SOC to a record of samples."""
 HEADER = b"packwatch spool %d\n" % VERSION
 MARK = b"\xf5PW\x1e"
 MEMORY_BYTES = 32_000_000

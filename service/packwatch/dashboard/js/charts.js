@@ -57,7 +57,7 @@ function lineTrace(times, { name, role, values }, digits, unit) {
     line: {
       color: colour(role === "own" ? "accent" : "muted"),
       width: role === "own" ? 1.8 : 1.4,
-      dash: role === "own" ? "solid" : "3px,3px",
+      dash: { own: "solid", stated: "9px,4px" }[role] ?? "3px,3px",
     },
     marker: { size: 4 },
     hovertemplate: `${name} %{y:.${digits}f} ${unit}<extra></extra>`,

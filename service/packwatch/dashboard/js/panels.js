@@ -71,9 +71,15 @@ export function packPanels(state) {
     {
       label: "State of charge",
       now: percent(state.soc, 1),
-      beside: "usable; dotted is the mean of the cells",
+      beside: `usable; dotted is the mean of the cells${state.bms_soc == null ? "" : ", dashed the BMS's own"}`,
       series: (c) => ({
-        lines: [other("Mean", times(100, c.soc_mean)), own("Usable", times(100, c.soc))],
+        lines: [
+          other("Mean", times(100, c.soc_mean)),
+          ...(c.bms_soc.some((soc) => soc != null)
+            ? [{ name: "BMS", role: "stated", values: times(100, c.bms_soc) }]
+            : []),
+          own("Usable", times(100, c.soc)),
+        ],
         band: [socEdge(c, -1), socEdge(c, 1)],
         unit: "%",
         digits: 1,

@@ -73,7 +73,10 @@ function figures(state, trail) {
       value: [fixed(state.soc == null ? null : 100 * state.soc, 1), "%"],
       aside: state.soc_sigma == null ? "" : `± ${fixed(200 * state.soc_sigma, 1)} (2σ)`,
       share: state.soc ?? 0,
-      notes: [`Mean of the cells ${percent(state.soc_mean, 1)}`],
+      notes: [
+        `Mean of the cells ${percent(state.soc_mean, 1)}`,
+        state.bms_soc == null ? "" : `The BMS says ${percent(state.bms_soc, 1)}`,
+      ],
     },
     {
       label: "Usable energy",

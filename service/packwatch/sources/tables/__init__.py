@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
+from packwatch.common.arrays import Floats
 from packwatch.common.errors import InputError
 from packwatch.sources.files import Paths, Progress, in_turn
 from packwatch.sources.table_options import TableOptions
@@ -45,12 +47,22 @@ def load_table(path: Path | str, options: TableOptions = _NO_FLAGS) -> Table:
                 f"{path}: has more than {MAX_LOADED_VALUES:,} values, the limit for a table that is held in "
                 "memory. Use a shorter part of it."
             )
-    counted = [np.full(len(chunk), np.nan) if chunk.ah is None else chunk.ah for chunk in chunks]
     return Table(
         time_s=np.concatenate([chunk.time_s for chunk in chunks]),
         current_a=np.concatenate([chunk.current_a for chunk in chunks]),
         voltage_v=np.concatenate([chunk.voltage_v for chunk in chunks]),
         temperature_c=np.concatenate([chunk.temperature_c for chunk in chunks]),
-        ah=None if all(chunk.ah is None for chunk in chunks) else np.concatenate(counted),
+        ah=optional_column(chunks, "ah"),
         start_unix_s=chunks[0].start_unix_s,
+        bms_soc=optional_column(chunks, "bms_soc"),
+    )
+
+
+def optional_column(chunks: list[Table], name: Literal["ah", "bms_soc"]) -> Floats | None:
+    """The column of all chunks, with NaN for those that lack it. None if all do."""
+    columns = [getattr(chunk, name) for chunk in chunks]
+    if all(column is None for column in columns):
+        return None
+    return np.concatenate(
+        [np.full(len(c), np.nan) if v is None else v for c, v in zip(chunks, columns, strict=True)]
     )

@@ -18,6 +18,10 @@ class App:
     """A minus sign on a cell's voltage marks something else, and is no part of the value."""
     changes_only: bool = False
     """A value is written only when it changes, and holds until then."""
+    full_soc: float = 0.0
+    """What it writes for a full pack, if that is neither 1 nor 100."""
+    soc_is_ours: bool = False
+    """Its column `soc` is packwatch's estimate, not the BMS's."""
 
 
 def app_of(names: list[str]) -> App:

@@ -9,10 +9,11 @@ import numpy as np
 
 from packwatch.common.arrays import Floats
 from packwatch.sources.tables import hints
+from packwatch.sources.tables.apps import App
 from packwatch.sources.tables.column import Column, Found
 from packwatch.sources.tables.columns import in_order, only
 from packwatch.sources.tables.sample import Sample, typical
-from packwatch.sources.tables.units import fold
+from packwatch.sources.tables.units import UNITS, Unit, fold
 
 _CELL_V = (0.8, 20.0)
 """From a NiMH cell to a hybrid's block of twelve."""
@@ -176,3 +177,19 @@ def _sensor_promise(family: list[Column]) -> tuple[int, bool, bool]:
         not any(w.startswith(("min", "low")) for w in hints.words(name)),
         not (unit and unit.plus),
     )
+
+
+def soc_of(found: Found, sample: Sample, app: App) -> Column | None:
+    """The BMS's own SOC. With no unit it is in percent, unless its values are plainly fractions."""
+    for column in found.get("soc", ()):
+        if column.number or (column.name == "soc" and app.soc_is_ours):
+            continue
+        values = sample.values(column)
+        values = values[np.isfinite(values)]
+        if column.unit is None and app.full_soc:
+            return replace(column, unit=Unit("%", per=app.full_soc))
+        is_fraction = values.max() <= 1.01 and values.any() if len(values) else False
+        unit = column.unit or UNITS["soc"]["fraction" if is_fraction else "%"]
+        if len(values) and typical(values) <= 1.01 * unit.per:
+            return replace(column, unit=unit)
+    return None

@@ -18,6 +18,7 @@ _N = r"(\d{1,6})"
 _OF_PACK = r"(?:pack|batt(?:ery)?|bat|string|stack|cell|total|terminal|measured|meas|main|dc|bms)?"
 _VOLTAGE = r"(?:voltage|volts?|spannung|potential|u|v)"
 _HEAT = r"(?:temperature|temperatur|temp|温度)"
+_SOC = r"(?:bms|vcu|becm|hv|pack|batt(?:ery)?|bat){0,3}(?:soc|stateofcharge|ladezustand)"
 _AMOUNT = r"(?:capacity|cap|ah|q)"
 
 # Each kind of column: the role that gives it its units, and its names from the most to the least trusted.
@@ -69,6 +70,7 @@ _KINDS: dict[str, tuple[str, tuple[str, ...]]] = {
     "discharged": ("ah", (rf"(?:discharge|discharging|dchg){_AMOUNT}|{_AMOUNT}(?:discharge|dchg)|放电容量",)),
     "amount": ("ah", (r"capacity|cap|m?amphr|amphours?|charge|容量",)),
     "state": ("", (r"md|command|steptype|status", r"state|mode")),
+    "soc": ("soc", (r"bmssoc", rf"{_SOC}(?:bms|real)?", rf"(?:displayed|display)?{_SOC}(?:display|ui)?")),
 }
 _PATTERNS = [
     (kind, rank, role, re.compile(rf"(?:{name})(?:(?:in)?(?P<unit>{'|'.join(UNITS.get(role, ['$^']))}))?"))
@@ -81,6 +83,7 @@ _KINDS_OF_ROLE = {
     "current": ("current",),
     "voltage": ("cells", "taps", "voltage"),
     "temperature": ("temperature", "degrees"),
+    "soc": ("soc",),
     "ah": ("amount", "net", "charged", "discharged"),
 }
 

@@ -41,6 +41,7 @@ class Layout:
     """None, one, or what was charged and what was discharged."""
     counter_is_net: bool
     state: Column | None
+    soc: Column | None = None
     is_sparse: bool = False
     usual_cell: float = 0.0
     """The size of a cell's voltage as it is written."""
@@ -50,7 +51,8 @@ class Layout:
 
     @property
     def numbers(self) -> list[Column]:
-        return [*filter(None, [self.current]), *self.cells, *self.temperatures, *self.counters]
+        current, soc = ([column] if column else [] for column in (self.current, self.soc))
+        return [*current, *self.cells, *self.temperatures, *self.counters, *soc]
 
     @property
     def sign_is_agreed(self) -> bool:
@@ -91,6 +93,7 @@ def settle(header: Header, sample: Sample, options: TableOptions) -> Layout:
     app = app_of(header.names)
     layout = Layout(header, app, sample.decimal, clock, current, cells, temperatures, counters, is_net, state)
     layout.doubts = doubts
+    layout.soc = choice.soc_of(found, sample, app)
     layout.is_sparse = bool(current and 0 < len(sample.texts(current)) < _DENSE * len(sample.rows))
     if clock.unit_is_assumed:
         layout.assumed["time"] = clock.column.name
@@ -115,7 +118,7 @@ def _with_unit_in_fields(column: Column, sample: Sample) -> Column:
 
 def _decimal(found: Found, sample: Sample) -> fields.Decimal:
     rows: Rows = sample.rows[:: len(sample.rows) // 1000 + 1]
-    columns = [column for kind, some in found.items() if kind != "state" for column in some[:4]]
+    columns = [column for kind, some in found.items() if kind not in ("state", "soc") for column in some[:4]]
     marks, example = fields.decimals_allowed(row[column.index] for row in rows for column in columns)
     if len(marks) == 1 or not example:
         return marks[0]

@@ -33,6 +33,7 @@ class Part:
         self.counter_checked = self.sign_checked = self.has_voltage = False
         self.unsigned: bool | None = None
         self.temperature_c = np.full(len(layout.temperatures), np.nan)
+        self.bms_soc = np.nan
 
     def with_sign(self, chunks: Iterator[Floats]) -> Iterator[Floats]:
         """The same chunks, after a look ahead for the sign of an app's current."""
@@ -75,8 +76,10 @@ class Part:
 
     def table(self, time_s: Floats, step_s: Floats, values: Floats, start_unix_s: float | None) -> Table:
         layout = self.layout
-        edges = np.cumsum([2, len(layout.cells), len(layout.temperatures), len(layout.counters)])
-        temperature_c, counted, direction = map(np.ascontiguousarray, np.hsplit(values, edges)[2:])
+        edges = np.cumsum(
+            [2, len(layout.cells), len(layout.temperatures), len(layout.counters), bool(layout.soc)]
+        )
+        temperature_c, counted, soc, direction = map(np.ascontiguousarray, np.hsplit(values, edges)[2:])
         current_a, voltage_v = self._current_a(values[:, 1], direction), self._voltage_v(values)
         coldest, hottest = _TEMPERATURE_RANGE_C
         temperature_c[(temperature_c < coldest) | (temperature_c > hottest)] = np.nan
@@ -89,7 +92,15 @@ class Part:
         ah = self.counter.net_ah(counted, current_a, step_s) if self.counts else None
         if ah is not None and not self.counter_checked:
             self._check_counter(ah, current_a, step_s)
-        return Table(time_s, current_a, voltage_v, temperature_c, ah if self.counts else None, start_unix_s)
+        ah, bms_soc = ah if self.counts else None, self._bms_soc(soc) if layout.soc else None
+        return Table(time_s, current_a, voltage_v, temperature_c, ah, start_unix_s, bms_soc)
+
+    def _bms_soc(self, written: Floats) -> Floats:
+        soc = np.where((written >= 0) & (written <= 1.01), written, np.nan)
+        if self.layout.is_sparse:
+            soc = sparse.filled(np.vstack(([self.bms_soc], soc)))[1:]
+            self.bms_soc = soc[-1, 0]
+        return soc[:, 0]
 
     def finish(self) -> None:
         if not self.has_voltage:

@@ -247,6 +247,8 @@ class RowParser:
         try:
             return fields.number(text, self.layout.decimal, column.role, column.unit)
         except ValueError:
+            if column.role == "soc":  # It is only shown, so it is no reason to refuse a table.
+                return math.nan
             unit = f" in {column.unit.name}" if column.unit else ""
             raise TableError(
                 f"{column.name!r} holds {excerpt(text)}, which is not a number{unit} with a decimal "

@@ -21,6 +21,8 @@ class Table:
     """(rows,) The tester's net counter, rising when charging, with its resets undone."""
     start_unix_s: float | None = None
     """When the run began, if the table says."""
+    bms_soc: Floats | None = None
+    """(rows,) The SOC that the BMS last stated."""
 
     def __len__(self) -> int:
         return len(self.time_s)

@@ -43,6 +43,7 @@ UNITS = {
         (Unit("K", plus=-273.15), "kelvin"),
         (Unit("F", 5, 9, -160 / 9), "degf fahrenheit"),
     ),
+    "soc": _spellings((Unit("%", per=100), "pct percent"), (Unit("fraction"), "")),
     "ah": _spellings(
         (Unit("Ah"), "ahr amphr amphour amphours amperehour"),
         (Unit("mAh", per=1e3), "mahr mamphr"),
@@ -62,6 +63,8 @@ def fold(text: str) -> str:
 
 def unit_of(role: str, text: str) -> Unit | None:
     """The unit that `text` spells, as in `mA.h`, `[V]` or `°C` with its degree sign damaged."""
+    if role == "soc" and text.strip(" ()[]") == "%":
+        return UNITS[role]["%"]
     if re.search(r"[\d%/ω]", text := fold(text).replace("ï¿1⁄2", "")):
         return None
     return UNITS[role].get(re.sub("[^a-z]", "", text)) or UNITS[role].get(re.sub("[^а-я]", "", text))
