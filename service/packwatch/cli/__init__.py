@@ -2,6 +2,7 @@
 
 import io
 import logging
+import os
 import sys
 from importlib import import_module
 from typing import Annotated
@@ -64,6 +65,8 @@ def _build() -> typer.Typer:
 
 
 def main() -> None:
+    # Our matrices are small. More threads only spin, and take a core from the bus and the database.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if sys.platform == "win32":  # where a pipe gets a code page that has no Ω
         for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper):

@@ -1,7 +1,6 @@
 """`packwatch fit`: a cell model from laboratory tests."""
 
 import math
-import os
 import textwrap
 import tomllib
 from collections.abc import Iterator
@@ -58,9 +57,6 @@ def fit(
     table: TableOptions,
 ) -> None:
     """Fit a cell model to laboratory tests."""
-    # The matrices are small, and on a busy machine BLAS threads only wait for each other.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-
     from packwatch.cell import chemistry as chemistries
     from packwatch.cell.arrhenius import REFERENCE_C
     from packwatch.cell.reading import parse_model
