@@ -47,7 +47,7 @@ def unlocked():
 def operations(served):
     for path, methods in served.http.get("/openapi.json").json()["paths"].items():
         if path not in ("/healthz", "/readyz"):
-            yield from ((method, path.format(name="rig", n=1, id="1")) for method in methods)
+            yield from ((method, path.format(name="rig", n=1, m=1, id="1")) for method in methods)
 
 
 @pytest.mark.parametrize(

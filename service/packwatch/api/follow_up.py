@@ -3,7 +3,7 @@
 import asyncio
 from typing import Annotated
 
-from fastapi import FastAPI, Path, Request, Response
+from fastapi import FastAPI, Path, Query, Request, Response
 from pydantic import BaseModel, ConfigDict, Field
 from starlette.exceptions import HTTPException
 from starlette.responses import StreamingResponse
@@ -12,11 +12,12 @@ from packwatch.api import limits
 from packwatch.api.context import Context
 from packwatch.api.replies import problems, reply
 from packwatch.common.errors import InputError
-from packwatch.health.evidence import Evidence, evidence, has_plot
+from packwatch.health.evidence import Evidence, evidence, flagged_cells, has_plot
 from packwatch.records.state import Alert
 from packwatch.storage.recordings import unpacked
 
 AlertId = Annotated[str, Path(pattern=r"^[^\x00-\x1f]+$")]
+FirstCell = Annotated[int | None, Query(description="One of the alert's cells, to be sure that it is shown.")]
 
 
 class Snooze(BaseModel):
@@ -29,7 +30,7 @@ def add_routes(app: FastAPI, context: Context) -> None:
     backend, route = context.backend, "/api/v1/alerts/{id}"
 
     @app.get(f"{route}/evidence", response_model=Evidence, responses=problems(404, 429, 503), tags=["alerts"])
-    async def get_evidence(request: Request, id: AlertId) -> Response:
+    async def get_evidence(request: Request, id: AlertId, cell: FirstCell = None) -> Response:
         """The stored voltages behind a diagnosis, ready to plot."""
         async with context.database() as reader:
             alert = next((each for each in backend.alerts() if each["id"] == id), None) or await reader.alert(
@@ -39,8 +40,10 @@ def add_routes(app: FastAPI, context: Context) -> None:
                 raise HTTPException(404, "There is no alert with that id.")
             if not has_plot(alert):
                 raise HTTPException(404, "Only a diagnosis of cells has a plot. See this alert's history.")
-            measured = await reader.measured(alert)
-        return reply(request, await asyncio.to_thread(evidence, alert, measured))
+            measured = await reader.measured(alert, cell)
+        posted = backend.board.packs.get(alert["pack"])
+        flagged = flagged_cells(posted.state) if posted else []
+        return reply(request, await asyncio.to_thread(evidence, alert, measured, None, flagged, cell))
 
     @app.get(
         f"{route}/recording",

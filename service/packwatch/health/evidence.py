@@ -3,7 +3,8 @@
 It uses no model and no estimate, so it is a check on them.
 """
 
-import warnings
+import math
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Literal
 
@@ -11,12 +12,17 @@ import numpy as np
 from typing_extensions import TypedDict
 
 from packwatch.common.arrays import Bools, Floats, Ints
-from packwatch.records.state import Alert, Kind
+from packwatch.health.figures import row_medians
+from packwatch.records.state import Alert, Kind, PackState
 
 Axis = Literal["current_a", "median_voltage_v", "time_s"]
 MOST_CELLS = 6
-_BINS = 24
-_BAND = (2.5, 97.5)
+AROUND_A_SHORT_S = 600.0
+_BEFORE_S = 7 * 86_400.0
+_BINS = 16
+_BAND = (5, 95)
+_LEAST_IN_BIN = 3
+_CYCLED = 0.03
 _LIGHT_SHARE = 0.15
 """Of the heaviest current. Under it, resistance moves a cell's voltage little."""
 
@@ -29,7 +35,7 @@ _PLOTS: dict[Kind, tuple[Axis, bool, str]] = {
     "low_capacity": (
         "median_voltage_v",
         True,
-        "Lost capacity is a slope at light load: the cell falls behind as the pack empties.",
+        "Lost capacity is a slope at light load: from full to empty, the cell falls further than the rest.",
     ),
     "imbalance": (
         "median_voltage_v",
@@ -46,6 +52,8 @@ class CellPoints(TypedDict):
     cell: int
     deviation_v: list[float | None]
     """Its voltage less the median cell's, for each `x`."""
+    line_v: list[float | None]
+    """The median of those near each `band_x`. A short has none, since it is over in moments."""
 
 
 class Evidence(TypedDict):
@@ -60,7 +68,7 @@ class Evidence(TypedDict):
     """Up to six of the alert's."""
     band_x: list[float]
     band_low_v: list[float]
-    """95 % of the other cells' readings near each `band_x` lie between this and `band_high_v`."""
+    """90 % of the sound cells' readings near each `band_x` lie between this and `band_high_v`."""
     band_high_v: list[float]
 
 
@@ -71,18 +79,33 @@ class Measured:
     time_s: Floats
     current_a: Floats
     cells: Ints
-    """The number of the cell in each column of `voltage_v`."""
+    """The number of the cell in each column of `voltage_v`, rising."""
     voltage_v: Floats
+
+    def between(self, start_s: float, end_s: float) -> "Measured":
+        rows = (self.time_s >= start_s) & (self.time_s <= end_s)
+        return Measured(self.time_s[rows], self.current_a[rows], self.cells, self.voltage_v[rows])
 
 
 def has_plot(alert: Alert) -> bool:
     return alert["kind"] in _PLOTS and bool(alert["cells"])
 
 
-def shown_cells(alert: Alert) -> list[int]:
-    """The worst first, if the alert names it."""
-    worst = [int(alert["evidence"]["worst_cell"])] if "worst_cell" in alert["evidence"] else []
-    return list(dict.fromkeys(worst + alert["cells"]))[:MOST_CELLS]
+def look_back_s(kind: Kind) -> float:
+    """How long before an alert its plot begins. With no axis of time, a sound past would blend in."""
+    if kind == "internal_short":
+        return AROUND_A_SHORT_S
+    return math.inf if _PLOTS[kind][0] == "time_s" else _BEFORE_S
+
+
+def shown_cells(alert: Alert, first: int | None = None) -> list[int]:
+    """`first` if it is one of the alert's, then the worst if the alert names it, then the others."""
+    leading = [cell for cell in (first, alert["evidence"].get("worst_cell")) if cell in alert["cells"]]
+    return list(dict.fromkeys([int(cell or 0) for cell in leading] + alert["cells"]))[:MOST_CELLS]
+
+
+def flagged_cells(state: PackState) -> list[int]:
+    return [cell["cell"] for cell in state["cells"] if cell["status"] in ("warning", "critical")]
 
 
 def choose(kind: Kind, time_s: Floats, current_a: Floats, median_v: Floats, most: int) -> Ints:
@@ -97,32 +120,48 @@ def choose(kind: Kind, time_s: Floats, current_a: Floats, median_v: Floats, most
     return np.union1d(rows[even], by_x[over_range.clip(max=len(rows) - 1)])
 
 
-def evidence(alert: Alert, measured: Measured, most: int | None = None) -> Evidence:
-    """With `most`, the rows are chosen here; without, they have been."""
-    axis, _, caption = _PLOTS[alert["kind"]]
-    is_named = np.isin(measured.cells, alert["cells"])
-    others = ~is_named if not is_named.all() else is_named
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        median_v = np.nanmedian(measured.voltage_v[:, others], axis=1)
-    x = _abscissa(alert["kind"], measured.time_s, measured.current_a, median_v)[1]
+def evidence(
+    alert: Alert,
+    measured: Measured,
+    most: int | None = None,
+    flagged: Collection[int] = (),
+    first: int | None = None,
+) -> Evidence:
+    """With `most`, the rows are chosen here; without, they have been.
+
+    `flagged` cells have alerts of their own. They are left out of the band, in which their faults would hide
+    this one, unless they are most of the pack.
+    """
+    kind = alert["kind"]
+    axis, _, caption = _PLOTS[kind]
+    others = ~np.isin(measured.cells, alert["cells"])
+    sound = others & ~np.isin(measured.cells, list(flagged))
+    sound = sound if 2 * sound.sum() >= others.sum() else others
+    sound = sound if sound.any() else ~sound
+    median_v = row_medians(measured.voltage_v[:, sound])
+    x = _abscissa(kind, measured.time_s, measured.current_a, median_v)[1]
     rows = np.flatnonzero(np.isfinite(x + median_v))
     if most:
-        rows = choose(alert["kind"], measured.time_s, measured.current_a, median_v, most)
-    x, deviation_v = x[rows], (measured.voltage_v[rows] - median_v[rows, None]).round(5)
-    band_x, low_v, high_v = _band(x, deviation_v[:, others]).round(5).tolist()
-    columns = dict(zip(measured.cells.tolist(), deviation_v.T, strict=True))
+        rows = choose(kind, measured.time_s, measured.current_a, median_v, most)
+    x, deviation_v = x[rows], measured.voltage_v[rows] - median_v[rows, None]
+    shown = [cell for cell in shown_cells(alert, first) if cell in measured.cells]
+    own_v = deviation_v[:, measured.cells.searchsorted(shown)]
+    band_x, low_v, high_v, *lines_v = _binned(x, deviation_v[:, sound], own_v)
     return Evidence(
         axis=axis,
         caption=caption,
         x=x.round(4).tolist(),
         cells=[
-            CellPoints(cell=cell, deviation_v=[None if v != v else v for v in columns[cell].tolist()])
-            for cell in shown_cells(alert)
-            if cell in columns
+            CellPoints(
+                cell=cell,
+                deviation_v=_listed(points_v),
+                line_v=[] if kind == "internal_short" else _listed(line_v),
+            )
+            for cell, points_v, line_v in zip(shown, own_v.T, lines_v, strict=True)
         ],
-        band_x=band_x,
-        band_low_v=low_v,
-        band_high_v=high_v,
+        band_x=band_x.round(4).tolist(),
+        band_low_v=low_v.round(5).tolist(),
+        band_high_v=high_v.round(5).tolist(),
     )
 
 
@@ -133,17 +172,38 @@ def _abscissa(kind: Kind, time_s: Floats, current_a: Floats, median_v: Floats) -
     usable, load_a = np.isfinite(x + median_v), np.abs(current_a)
     if at_light_load and np.isfinite(load_a).any():
         usable &= load_a <= max(_LIGHT_SHARE * np.nanmax(load_a), np.nanquantile(load_a, 1 / 3))
+    if kind == "self_discharge" and usable.any():
+        usable = _fuller_half(time_s, median_v, usable)
     return axis, x, usable
 
 
-def _band(x: Floats, deviation_v: Floats) -> Floats:
-    """(3, points) The middle of each bin of `x` with its low and high, and the same at both ends."""
-    rows = np.isfinite(deviation_v).any(axis=1)
-    x, deviation_v = x[rows], deviation_v[rows]
+def _fuller_half(time_s: Floats, median_v: Floats, usable: Bools) -> Bools:
+    """Lost charge shows as more or fewer mV with the slope of the curve, so like is compared with like.
+
+    That is only for a pack that cycles: the fuller half of one long rest or discharge is just its start.
+    """
+    low_v, high_v = np.percentile(median_v[usable], (2, 98))
+    fuller: Bools = usable & (median_v >= (low_v + high_v) / 2)
+    cycles = high_v - low_v > _CYCLED * high_v and np.ptp(time_s[fuller]) > 0.8 * np.ptp(time_s[usable])
+    return fuller if cycles else usable
+
+
+def _binned(x: Floats, sound_v: Floats, own_v: Floats) -> Floats:
+    """(3 + own, points) For each bin of `x` its middle, the band's edges and each own cell's median.
+
+    One more point at each end takes the band out to the ends of `x`.
+    """
     if not len(x):
-        return np.empty((3, 0))
+        return np.empty((3 + own_v.shape[1], 0))
     bins = np.linspace(x.min(), x.max(), _BINS + 1)[1:-1].searchsorted(x)
-    points = [
-        (x[bins == n].mean(), *np.nanpercentile(deviation_v[bins == n], _BAND)) for n in np.unique(bins)
-    ]
-    return np.array([(x.min(), *points[0][1:]), *points, (x.max(), *points[-1][1:])]).T
+    points = []
+    for inside in (bins == n for n in np.unique(bins)):
+        enough = np.isfinite(own_v[inside]).sum(axis=0) >= _LEAST_IN_BIN
+        medians_v = np.where(enough, row_medians(own_v[inside].T), np.nan)
+        points.append((np.median(x[inside]), *np.nanpercentile(sound_v[inside], _BAND), *medians_v))
+    blank = np.full(own_v.shape[1], np.nan)
+    return np.array([(x.min(), *points[0][1:3], *blank), *points, (x.max(), *points[-1][1:3], *blank)]).T
+
+
+def _listed(volts: Floats) -> list[float | None]:
+    return [None if v != v else v for v in volts.round(5).tolist()]

@@ -85,7 +85,7 @@ def _resistances(
     cell_c = np.where(np.isnan(temperature_c), REFERENCE_C, np.clip(temperature_c, -50, 100))
     model_ohm = _read(model.resistance_ohm[0], here) * arrhenius_factor(model.activation_k[0], cell_c)
     growth = np.where(known & (r0_ohm > 0), r0_ohm / model_ohm, np.nan)
-    typical = _median(growth)
+    typical = row_medians(growth)
     scale = np.where(np.isnan(typical), 1.0, typical)[:, None]
     branches_ohm = _read(curves["branches_ohm"], here) * arrhenius_factor(curves["branches_k"], cell_c)
     return np.where(np.isnan(growth), scale, growth) * model_ohm + scale * branches_ohm, growth, typical
@@ -128,8 +128,8 @@ def _least(values: Floats) -> tuple[Floats, Ints]:
     return least, (values == least[:, None]).argmax(axis=1)
 
 
-def _median(values: Floats) -> Floats:
-    """Of each row, passing over NaN. Several times quicker than `np.nanmedian`, and silent."""
+def row_medians(values: Floats) -> Floats:
+    """Passes over NaN. Several times quicker than `np.nanmedian`, and silent."""
     ordered, count, rows = np.sort(values, axis=1), np.isfinite(values).sum(axis=1), np.arange(len(values))
     median: Floats = (ordered[rows, (count - 1) // 2] + ordered[rows, count // 2]) / 2
     return median

@@ -17,6 +17,14 @@ def modules_of(cells: Sequence[int], per_module: int | None) -> list[int]:
     return sorted({(cell - 1) // per_module + 1 for cell in cells}) if per_module else []
 
 
+def place_of(cell: int, per_module: int | None) -> str:
+    """Such as "module 5, position 6", or "" for a pack without modules."""
+    if not per_module:
+        return ""
+    module, position = divmod(cell - 1, per_module)
+    return f"module {module + 1}, position {position + 1}"
+
+
 def whereabouts(cells: Sequence[int], per_module: int | None, cell_count: int) -> str:
     """A sentence such as "That is module 5, position 6.", or "" for a pack without modules."""
     modules = modules_of(cells, per_module)

@@ -17,6 +17,8 @@ from packwatch.records.state import CellState
 _INK, _PALE = "#44505c", "#c9d1d9"
 _MARKED = ("#d55e00", "#0072b2", "#cc79a7", "#009e73", "#e69f00", "#56b4e9")
 """Okabe and Ito's colours, which stay apart with any kind of colour blindness."""
+_WIDE_IN, _NARROW_IN = 9.0, 4.4
+"""A narrow figure can be read on a phone, and two fit side by side on a desktop."""
 _STYLE: Any = {
     "svg.fonttype": "none",
     "font.family": "sans-serif",
@@ -34,14 +36,14 @@ _STYLE: Any = {
 }
 
 
-def over_time(trace: Mapping[str, Floats], marked: Sequence[int]) -> str:
+def over_time(trace: Mapping[str, Floats], marked: Sequence[int], narrow: bool) -> str:
     """Current, voltage and SOC, with the marked cells drawn against the rest."""
     elapsed_s = trace["time_s"] - trace["time_s"][0]
     unit, unit_s = _time_unit(elapsed_s[-1])
     time = elapsed_s / unit_s
     several = trace["soc"].shape[1] > 1
     with rc_context(_STYLE), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        figure = Figure((9, 7.5 if several else 5.6), layout="constrained")
+        figure = Figure((_NARROW_IN if narrow else _WIDE_IN, 7.5 if several else 5.6), layout="constrained")
         current, voltage, soc, *apart = figure.subplots(3 + several, sharex=True)
         current.fill_between(time, trace["low_a"], trace["high_a"], color=_INK, linewidth=0.9)
         current.set_title("Current, A (positive charges)")
@@ -62,13 +64,13 @@ def over_time(trace: Mapping[str, Floats], marked: Sequence[int]) -> str:
             for cell, colour in zip(marked, _MARKED, strict=False):
                 axes.plot(time, lead[:, cell - 1], color=colour, label=f"cell {cell}")
             axes.set_title("SOC against the median cell, points")
-            figure.legend(loc="outside lower center", ncols=len(_MARKED) + 1)
+            figure.legend(loc="outside lower center", ncols=4 if narrow else len(_MARKED) + 1)
         figure.axes[-1].set_xlabel(f"{unit} from the start")
         return _svg(figure)
 
 
-def by_cell(cells: Sequence[CellState], marked: Sequence[int]) -> str:
-    """Each cell's final figures along the string."""
+def by_cell(cells: Sequence[CellState], marked: Sequence[int]) -> dict[str, str]:
+    """Each cell's final figures along the string, by title, for those that are estimated."""
     panels = {
         "SOC, %": ("soc", "soc_sigma", 100),
         "Resistance, mΩ": ("r0_ohm", "r0_sigma_ohm", 1000),
@@ -76,43 +78,67 @@ def by_cell(cells: Sequence[CellState], marked: Sequence[int]) -> str:
         "Leak beyond the typical cell's, mA": ("leak_a", "leak_sigma_a", 1000),
     }
     numbers = np.arange(1, len(cells) + 1)
-    with rc_context(_STYLE):
-        figure = Figure((9, 4.8), layout="constrained")
-        for axes, (title, (key, sigma, factor)) in zip(
-            figure.subplots(2, 2).flat, panels.items(), strict=True
-        ):
-            values, sigmas = (factor * np.array([cell.get(k) for cell in cells], float) for k in (key, sigma))
+    drawn = {}
+    for title, (key, sigma, factor) in panels.items():
+        values, sigmas = (factor * np.array([cell.get(k) for cell in cells], float) for k in (key, sigma))
+        if not np.isfinite(values).any():
+            continue
+        with rc_context(_STYLE):
+            figure = Figure((_NARROW_IN, 2.4), layout="constrained")
+            axes = figure.subplots()
             axes.vlines(numbers, values - 2 * sigmas, values + 2 * sigmas, color=_PALE, linewidth=1)
             axes.plot(numbers, values, ".", color=_INK, markersize=4)
             for cell, colour in zip(marked, _MARKED, strict=False):
                 axes.plot(cell, values[cell - 1], "D", color=colour, markersize=5)
-                axes.annotate(str(cell), (cell, values[cell - 1]), (5, 2), textcoords="offset points")
-            axes.set_title(title if np.isfinite(values).any() else f"{title}: not estimated")
+                if cell - 1 not in marked:  # The numbers of neighbours would overlap.
+                    axes.annotate(
+                        str(cell), (cell, values[cell - 1]), (-4, 3), textcoords="offset points", ha="right"
+                    )
+            axes.set(title=title, xlabel="cell")
             axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        figure.supxlabel("cell", fontsize=9)
-        return _svg(figure)
+            drawn[title] = _svg(figure)
+    return drawn
 
 
-def of_evidence(evidence: Evidence, first_s: float) -> str:
-    """An alert's cells as points, over the band of the others."""
+def of_evidence(evidence: Evidence, origin_s: float, origin: str = "the start") -> str:
+    """An alert's cells as points and their medians as lines, over the band of the sound ones."""
     x, band_x = np.array(evidence["x"]), np.array(evidence["band_x"])
     if evidence["axis"] == "time_s":
-        unit, unit_s = _time_unit(x[-1] - first_s)
-        x, band_x, label = (x - first_s) / unit_s, (band_x - first_s) / unit_s, f"{unit} from the start"
+        unit, unit_s = _time_unit(np.abs(x - origin_s).max())
+        x, band_x, label = (x - origin_s) / unit_s, (band_x - origin_s) / unit_s, f"{unit} from {origin}"
     elif evidence["axis"] == "current_a":
         label = "current, A (positive charges)"
     else:
         label = "the median cell's voltage, V (empty to full)"
     with rc_context(_STYLE):
-        figure = Figure((9, 2.9), layout="constrained")
+        figure = Figure((_NARROW_IN, 3.2), layout="constrained")
         axes = figure.subplots()
         low_mv, high_mv = 1e3 * np.array([evidence["band_low_v"], evidence["band_high_v"]])
-        axes.fill_between(band_x, low_mv, high_mv, color=_PALE, label="95 % of the others")
-        for points, colour in zip(evidence["cells"], _MARKED, strict=False):
-            deviation_mv = 1e3 * np.array(points["deviation_v"], float)
-            axes.plot(x, deviation_mv, ".", color=colour, markersize=3, label=f"cell {points['cell']}")
+        axes.fill_between(band_x, low_mv, high_mv, color=_PALE, label="90 % of sound cells")
+        for place, (points, colour) in enumerate(zip(evidence["cells"], _MARKED, strict=False)):
+            deviation_mv, line_mv = (1e3 * np.array(points[key], float) for key in ("deviation_v", "line_v"))
+            known = np.flatnonzero(np.isfinite(line_mv))
+            alpha = 1 if len(known) < 2 else 0.15 if place else 0.4
+            axes.plot(
+                x,
+                deviation_mv,
+                ".",
+                color=colour,
+                markersize=4,
+                markeredgewidth=0,
+                alpha=alpha,
+                zorder=2 - place / 10,
+            )
+            axes.plot(
+                band_x[known],
+                line_mv[known],
+                color=colour,
+                linewidth=1.1 if place else 2,
+                zorder=3 - place / 10,
+                label=f"cell {points['cell']}",
+            )
         axes.set(title="Measured voltage less the median cell's, mV", xlabel=label)
-        figure.legend(loc="outside right upper", markerscale=3)
+        figure.legend(loc="outside lower center", ncols=4, handlelength=1.2, columnspacing=1)
         return _svg(figure)
 
 

@@ -1,5 +1,6 @@
 """`replay --report`: one HTML file with no scripts and nothing to fetch."""
 
+from datetime import datetime
 from importlib.metadata import version
 from typing import Any
 
@@ -7,9 +8,11 @@ import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from packwatch.common.wording import name_cells
-from packwatch.health.evidence import evidence, has_plot
+from packwatch.health.evidence import evidence, flagged_cells, has_plot, look_back_s
+from packwatch.health.modules import place_of
 from packwatch.records.state import Alert, PackState, Samples, iso
 from packwatch.replay import plots
+from packwatch.replay.close_ups import CloseUps
 from packwatch.replay.run import Replay
 from packwatch.replay.trace import Trace
 from packwatch.replay.verdict import duration, headline
@@ -24,44 +27,59 @@ class Report:
     def __init__(self, run: Replay) -> None:
         self._run, self._trace = run, Trace(run.settings.cells)
         self._windows = Windows(run.settings.cells)
-        run.observers.append(self._windows.feed)
+        self._close_ups = CloseUps(run.settings.cells, self._shorts)
+        run.observers += self._windows.feed, self._close_ups.feed
 
     def add(self, samples: Samples) -> None:
         self._trace.add(samples)
 
     def render(self, state: PackState) -> str:
         cells = state["cells"]
-        unwell = [cell["cell"] for cell in cells if cell["status"] in ("warning", "critical")]
+        unwell = flagged_cells(state)
         ranked = [weak["cell"] for weak in state["weakest"] if weak["cell"] in unwell]
         marked = list(dict.fromkeys(ranked + unwell))[:_MOST_MARKED]
         pages = Environment(loader=PackageLoader(__package__, ""), autoescape=True, undefined=StrictUndefined)
-        pages.filters |= {"figure": _figure, "duration": duration, "cells": name_cells}
+        pages.filters |= {"figure": _figure, "duration": duration, "cells": name_cells, "amount": _amount}
         judged = any(cell["status"] != "unknown" for cell in cells)
         return pages.get_template("report.html").render(
             state=state,
             tone="unknown" if state["status"] == "ok" and not judged else state["status"],
             headline=headline(state),
             length=duration(self._run.duration_s),
-            over_time=plots.over_time(self._trace.columns, marked),
+            over_time=[plots.over_time(self._trace.columns, marked, narrow) for narrow in (False, True)],
             by_cell=plots.by_cell(cells, marked) if len(cells) > 1 else None,
-            evidence=self._evidence(state["alerts"]),
+            evidence=self._evidence(state["alerts"], unwell) if len(cells) > 1 else {},
             modules=sorted(state["modules"], key=lambda module: module["rank"]),
+            places={cell["cell"]: place_of(cell["cell"], state["cells_per_module"]) for cell in cells},
             cycles=self._run.cycles(),
             most_cycles=_MOST_CYCLES,
             quality=self._quality(state),
             version=version("packwatch"),
         )
 
-    def _evidence(self, alerts: list[Alert]) -> dict[str, tuple[str, str]]:
+    def _shorts(self) -> dict[str, float]:
+        """When each was raised, in the time of the readings."""
+        run = self._run
+        shorts = [key for key, alert in run.alerts.items() if alert["kind"] == "internal_short"]
+        return {key: (run.first_s or 0.0) + run.raised_s[key] for key in shorts[:_MOST_PLOTS]}
+
+    def _evidence(self, alerts: list[Alert], flagged: list[int]) -> dict[str, tuple[str, str]]:
         """A plot and its caption, by the alert's id. The open alerts have the first claim."""
         plotted = sorted(filter(has_plot, alerts), key=lambda alert: alert["cleared_at"] is not None)
-        measured, first_s = self._windows.measured(), self._run.first_s or 0.0
-        found = {alert["id"]: evidence(alert, measured, _MOST_POINTS) for alert in plotted[:_MOST_PLOTS]}
-        return {
-            key: (plots.of_evidence(each, first_s), each["caption"])
-            for key, each in found.items()
-            if each["x"]
-        }
+        whole, close_ups, first_s = self._windows.measured(), self._close_ups.measured(), self._run.first_s or 0.0
+        drawn = {}
+        for alert in plotted[:_MOST_PLOTS]:
+            key, raised_s, end_s = alert["id"], first_s + self._run.raised_s[alert["id"]], np.inf
+            if alert["cleared_at"]:
+                end_s = datetime.fromisoformat(alert["cleared_at"]).timestamp() - self._run.unix_time(0.0)
+            if key in close_ups:
+                measured, origin = close_ups[key], (raised_s, "the alert")
+            else:
+                measured = whole.between(raised_s - look_back_s(alert["kind"]), end_s)
+                origin = first_s, "the start"
+            if (found := evidence(alert, measured, _MOST_POINTS, flagged))["x"]:
+                drawn[key] = plots.of_evidence(found, *origin), found["caption"]
+        return drawn
 
     def _quality(self, state: PackState) -> dict[str, Any]:
         run, trace = self._run, self._trace.columns
@@ -95,6 +113,10 @@ def _span(low: Any, high: Any, unit: str, decimals: int = 1) -> str | None:
         if np.isfinite(low).any()
         else None
     )
+
+
+def _amount(value: float | None, unit: str, factor: float = 1, decimals: int = 1) -> str:
+    return "–" if value is None else f"{_figure(value, factor, decimals)}\N{NO-BREAK SPACE}{unit}"
 
 
 def _figure(value: float | None, factor: float = 1, decimals: int = 1) -> str:

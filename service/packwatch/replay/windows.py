@@ -15,9 +15,9 @@ class Windows:
     """Windows double in length as the run grows. From `_LONGEST_S` on, every other one is dropped instead,
     since a longer mean would hide the load."""
 
-    def __init__(self, cells: int) -> None:
+    def __init__(self, cells: int, first_length_s: float = _FIRST_S) -> None:
         self._most = min(_MOST_WINDOWS, _MOST_VALUES // cells)
-        self._length_s, self._stride, self._first_s = _FIRST_S, 1, np.nan
+        self._length_s, self._stride, self._first_s = first_length_s, 1, np.nan
         self._numbers = np.empty(0, np.int64)
         self._sums = self._counts = np.empty((0, 2 + cells))
         """Of time, current and each cell's voltage."""

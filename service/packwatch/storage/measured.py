@@ -13,31 +13,43 @@ from packwatch.storage.records import EPOCH
 
 MOST_ROWS = 600
 _MOST_OTHERS = 100
-_LOOK_BACK = timedelta(days=14)
-_AROUND_A_SHORT = timedelta(minutes=10)
-_ENOUGH_MINUTES = 60
+_MOST_TIMES = 20_160
+"""Two weeks of minutes. The newest are taken."""
+_AROUND_A_SHORT = timedelta(seconds=evidence.AROUND_A_SHORT_S)
+_ENOUGH_MINUTES, _ENOUGH_HOURS = 60, 200
+_OPEN_END = datetime(3000, 1, 1, tzinfo=UTC)
 
 
-async def measured(sql: Transaction, alert: Alert) -> Measured:
-    """Means of minutes, up to the alert's end. While those are few, the samples themselves."""
+async def measured(sql: Transaction, alert: Alert, first: int | None = None) -> Measured:
+    """Means of minutes, up to the alert's end. While those are few, the samples themselves.
+
+    A leak takes weeks to show, so it has means of hours once there are enough. So has an alert whose minutes
+    have expired.
+    """
     pack_id, count = await sql.row(
         "SELECT id, cells FROM packwatch_data.packs WHERE name = $1", alert["pack"]
     ) or (0, 1)
     raised = datetime.fromisoformat(alert["raised_at"])
-    end = datetime.fromisoformat(alert["cleared_at"]) if alert["cleared_at"] else datetime.now(UTC)
-    start = max(end - _LOOK_BACK, await replaced_at(sql, alert["pack"], alert["cells"], raised) or EPOCH)
+    end = datetime.fromisoformat(alert["cleared_at"]) if alert["cleared_at"] else _OPEN_END
+    start = await replaced_at(sql, alert["pack"], alert["cells"], raised) or EPOCH
+    start = raised - timedelta(seconds=min(evidence.look_back_s(alert["kind"]), (raised - start).total_seconds()))
+    choices = [("minutes", _ENOUGH_MINUTES), ("samples", 1), ("minutes", 1), ("hours", 1)]
     if alert["kind"] == "internal_short":
-        start, end = raised - _AROUND_A_SHORT, raised + _AROUND_A_SHORT
-    times = await sql.rows(_TIMES.format("pack_minutes"), pack_id, start, end)
-    query = _MINUTES
-    if len(times) < _ENOUGH_MINUTES and (
-        samples := await sql.rows(_TIMES.format("samples"), pack_id, start, end)
-    ):
-        times, query = samples, _SAMPLES
+        end, choices = raised + _AROUND_A_SHORT, choices[1:]
+    elif alert["kind"] == "self_discharge":
+        choices.insert(0, ("hours", _ENOUGH_HOURS))
+    for every, enough in choices:
+        table, query = (
+            ("samples", _SAMPLES) if every == "samples" else (f"pack_{every}", _MEANS.format(every))
+        )
+        if len(times := await sql.rows(_TIMES.format(table), pack_id, start, end, _MOST_TIMES)) >= enough:
+            start, end = times[-1][0], times[0][0]
+            break
     time_s, current_a, median_v = np.array([tuple(row)[1:] for row in times], float).reshape(-1, 3).T
     rows = evidence.choose(alert["kind"], time_s, current_a, median_v, MOST_ROWS)
 
-    cells = np.union1d(np.linspace(1, count, _MOST_OTHERS).round().astype(int), evidence.shown_cells(alert))
+    others = np.linspace(1, count, _MOST_OTHERS).round().astype(int)
+    cells = np.union1d(others, evidence.shown_cells(alert, first))
     voltage_v = np.full((len(rows), len(cells)), np.nan)
     place = {times[row][0]: index for index, row in enumerate(rows.tolist())}
     for moment, numbers, volts in await sql.rows(query, pack_id, start, end, list(place), cells.tolist()):
@@ -47,10 +59,10 @@ async def measured(sql: Transaction, alert: Alert) -> Measured:
 
 _TIMES = """
 SELECT time, date_part('epoch', time), current_a, median_voltage_v FROM packwatch_data.{}
-WHERE pack_id = $1 AND time BETWEEN $2 AND $3 ORDER BY time DESC LIMIT 25000
+WHERE pack_id = $1 AND time BETWEEN $2 AND $3 ORDER BY time DESC LIMIT $4
 """
-_MINUTES = """
-SELECT time, array_agg(cell), array_agg(voltage_v) FROM packwatch_data.cell_minutes
+_MEANS = """
+SELECT time, array_agg(cell), array_agg(voltage_v) FROM packwatch_data.cell_{}
 WHERE pack_id = $1 AND time BETWEEN $2 AND $3 AND time = ANY($4) AND cell = ANY($5) GROUP BY time
 """
 _SAMPLES = """

@@ -99,9 +99,9 @@ class Reader:
             row = await sql.row("SELECT * FROM packwatch.alerts WHERE id = $1", _text(alert_id))
         return None if row is None else _alert(row)
 
-    async def measured(self, alert: Alert) -> Measured:
+    async def measured(self, alert: Alert, first: int | None = None) -> Measured:
         async with self._transaction() as sql:
-            return await measured(sql, alert)
+            return await measured(sql, alert, first)
 
     async def trends(self, name: str, cell: int | None, levels: dict[Wear, float]) -> Trends:
         async with self._transaction() as sql:

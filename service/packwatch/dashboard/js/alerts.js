@@ -3,7 +3,7 @@
 import { call } from "./api.js";
 import { saveFile } from "./csv.js";
 import { $, element, set, sync, tabs, write } from "./dom.js";
-import { cellNames, kindName, moment, prose } from "./format.js";
+import { kindName, moment, prose, subjectOf } from "./format.js";
 import { poll } from "./live.js";
 import { href, view } from "./view.js";
 
@@ -82,9 +82,9 @@ export function alertList(pack, isReadOnly) {
     // A cell's own page has all of an open alert's message, so here its start will do.
     set(item, { "data-settled": settled || Boolean(alert.snoozed_until), "data-brief": alert.cells.length > 0 && !alert.cleared_at });
     set($(".mark", item), { "data-status": alert.severity, role: "img", "aria-label": alert.severity });
-    const module = alert.modules?.length === 1 ? ` (module ${alert.modules[0]})` : "";
-    write($("a", item), `${cellNames(alert.cells)}${module}: ${kindName(alert.kind).toLowerCase()}`);
-    set($("a", item), { href: alert.cells.length > 0 && href({ cell: alert.evidence.worst_cell ?? alert.cells[0] }) });
+    write($("a", item), `${subjectOf(alert)}: ${kindName(alert.kind).toLowerCase()}`);
+    const target = { cell: alert.evidence.worst_cell ?? alert.cells[0], alert: alert.cleared_at ? alert.id : null };
+    set($("a", item), { href: alert.cells.length > 0 && href(target) });
     write($("p", item), prose(alert.message));
     write($("small", item), times(alert));
     $("button", item).hidden = settled || isReadOnly();

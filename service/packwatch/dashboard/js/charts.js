@@ -111,14 +111,14 @@ function render(plot, traces, unit, xaxis, more) {
   });
 }
 
-/** An alert's cells as points over the band of the others. `cell` stands out, if it is among them. */
+/** An alert's cells as points and their medians as lines, over the band of the sound ones. `cell` comes first. */
 export function drawEvidence(plot, { axis, x, cells, band_x, band_low_v, band_high_v }, cell) {
   set(plot, { "data-empty": !x.length });
   if (!x.length) return clearChart(plot);
   const placed = (values) => (axis === "time_s" ? values.map((at) => toLocal(1000 * at)) : values);
   const milli = (values) => values.map((volts) => (volts == null ? null : 1000 * volts));
   const band = {
-    name: "Others",
+    name: "90 % of sound cells",
     x: placed([...band_x, ...band_x.toReversed()]),
     y: milli([...band_high_v, ...band_low_v.toReversed()]),
     mode: "none",
@@ -126,18 +126,33 @@ export function drawEvidence(plot, { axis, x, cells, band_x, band_low_v, band_hi
     fillcolor: `${colour("muted")}55`,
     hoverinfo: "skip",
   };
-  const points = cells.toSorted((one, other) => (one.cell === cell) - (other.cell === cell)).map((each) => ({
-    name: `Cell ${each.cell}`,
-    x: placed(x),
-    y: milli(each.deviation_v),
-    mode: "markers",
-    marker: { size: 4, color: colour(each.cell === cell ? "accent" : "high") },
-    hovertemplate: `Cell ${each.cell}: %{y:.1f} mV<extra></extra>`,
-  }));
-  render(plot, [band, ...points], "mV", { ...structuredClone(AXES[axis]), fixedrange: true, automargin: true }, {
+  const traces = cells.toReversed().flatMap((each, place) => {
+    const isOwn = each.cell === cell;
+    const hue = colour(isOwn ? "high" : "accent");
+    const points = {
+      name: isOwn || cells.length === 2 ? `Cell ${each.cell}` : "Others of this alert",
+      showlegend: isOwn || !place,
+      x: placed(x),
+      y: milli(each.deviation_v),
+      mode: "markers",
+      marker: { size: 4, color: hue, opacity: !each.line_v.length ? 1 : isOwn ? 0.45 : 0.2 },
+      hovertemplate: `Cell ${each.cell}: %{y:.1f} mV<extra></extra>`,
+    };
+    const line = {
+      showlegend: false,
+      x: placed(band_x),
+      y: milli(each.line_v),
+      mode: "lines",
+      connectgaps: true,
+      line: { color: hue, width: isOwn ? 2.5 : 1 },
+      hoverinfo: "skip",
+    };
+    return [points, line];
+  });
+  render(plot, [band, ...traces], "mV", { ...structuredClone(AXES[axis]), fixedrange: true, automargin: true }, {
     dragmode: false,
     showlegend: true,
-    legend: { orientation: "h", y: 1, yanchor: "bottom", itemsizing: "constant" },
+    legend: { orientation: "h", y: 1, yanchor: "bottom", itemsizing: "constant", itemclick: false, itemdoubleclick: false },
   });
 }
 

@@ -5,7 +5,7 @@ import { clearChart, drawChart, loadPlotly } from "./charts.js";
 import { saveCsv } from "./csv.js";
 import { $, element, set, sync, tabs, write } from "./dom.js";
 import { drawEvidenceOf } from "./evidence.js";
-import { duration, kindName, placeOf, prose, STATUSES } from "./format.js";
+import { duration, kindName, moment, placeOf, prose, STATUSES } from "./format.js";
 import { poll } from "./live.js";
 import { markReplaced } from "./modules.js";
 import { watchNotes } from "./notes.js";
@@ -34,6 +34,7 @@ let columns = null;
 let stopPolling = null;
 let notes = [];
 let stopNotes = null;
+let past = { id: undefined, alert: null };
 
 /** What the URL asks for, with anything senseless in it put right. */
 function asked() {
@@ -100,6 +101,20 @@ function load(zoomed) {
   );
 }
 
+/** The cleared alert that the URL names, once it has been fetched. */
+function pastAlert(cell) {
+  const id = view().alert;
+  if (id !== past.id) {
+    const wanted = (past = { id, alert: null });
+    const find = ({ alerts }) => {
+      wanted.alert = alerts.find((alert) => alert.id === id) ?? null;
+      if (loaded && wanted === past) drawHeading(asked().cell);
+    };
+    if (id && cell) call("alerts", { pack: state.name, cell, open: false, limit: 500 }).then(find, () => {});
+  }
+  return past.alert && !state.alerts.some((alert) => alert.id === id) ? [past.alert] : [];
+}
+
 function drawHeading(cell) {
   const module = cell && placeOf(cell.cell, state.cells_per_module);
   const age = cell?.stale && (cell.age_s == null ? "never read" : `last read ${duration(cell.age_s)} ago`);
@@ -111,16 +126,16 @@ function drawHeading(cell) {
   );
   for (const id of ["previous", "next", "chart-keys", "replaced"]) $(`#${id}`).hidden = !cell;
 
-  const reasons = state.alerts.filter((alert) => alert.cells.includes(cell?.cell));
+  const reasons = [...pastAlert(cell?.cell), ...state.alerts].filter((alert) => alert.cells.includes(cell?.cell));
   drawEvidenceOf(reasons, cell?.cell);
   const weak = state.weakest.find((each) => each.cell === cell?.cell);
   if (weak && !reasons.length) reasons.push({ id: "rank", message: weak.reason });
   sync($("#detail-reasons"), reasons, {
     key: (reason) => reason.id,
     create: () => element("li", {}, element("b"), element("span")),
-    update(item, { kind, severity, message }) {
+    update(item, { kind, severity, message, cleared_at }) {
       set(item, { "data-status": severity });
-      write(item.firstChild, kind ? `${kindName(kind)}. ` : "");
+      write(item.firstChild, kind ? `${kindName(kind)}${cleared_at ? `, cleared ${moment(cleared_at)}` : ""}. ` : "");
       write(item.lastChild, prose(message));
     },
   });

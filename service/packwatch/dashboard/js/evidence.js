@@ -15,10 +15,10 @@ function create({ alert, cell }) {
   const title = element("h3", {}, `${kindName(alert.kind)}: measured voltage less the median cell's`);
   const figure = element("figure", {}, element("figcaption", {}, title, caption), plot);
   const stop = poll(
-    () => Promise.all([call(`alerts/${encodeURIComponent(alert.id)}/evidence`), loadPlotly()]),
+    () => Promise.all([call(`alerts/${encodeURIComponent(alert.id)}/evidence`, { cell }), loadPlotly()]),
     REFRESH_MS,
     ([evidence]) => {
-      write(caption, `${evidence.caption} Grey holds 95 % of the other cells' readings.`);
+      write(caption, evidence.x.length ? evidence.caption : "No voltages of that time are stored.");
       figure.redraw = () => drawEvidence(plot, evidence, cell);
       figure.redraw();
     },

@@ -85,6 +85,10 @@ export function cellNames(cells) {
   return `Cells ${runs.map(([first, last]) => (first === last ? first : `${first}–${last}`)).join(", ")}`;
 }
 
+/** An alert's cells, with their module if they share one. */
+export const subjectOf = ({ cells, modules }) =>
+  cellNames(cells) + (modules?.length === 1 ? ` (module ${modules[0]})` : "");
+
 /** Such as "module 5, position 6", or null in a pack without modules. */
 export const placeOf = (cell, perModule) =>
   perModule && `module ${Math.ceil(cell / perModule)}, position ${((cell - 1) % perModule) + 1}`;

@@ -1,7 +1,7 @@
 // The one line that says whether all is well.
 
 import { $, element, set, sync, write } from "./dom.js";
-import { cellNames, count, kindName } from "./format.js";
+import { count, kindName, subjectOf } from "./format.js";
 
 const NAMED = 5;
 
@@ -22,7 +22,7 @@ export const needAttention = (number, noun) =>
 function findings(alerts) {
   const kinds = new Map();
   for (const alert of alerts) {
-    const subject = cellNames(alert.cells);
+    const subject = subjectOf(alert);
     kinds.set(subject, new Set(kinds.get(subject)).add(kindName(alert.kind).toLowerCase()));
   }
   const named = [...kinds].map(([subject, names]) => `${subject}: ${[...names].join(", ")}`);

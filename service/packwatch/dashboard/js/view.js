@@ -2,7 +2,7 @@
 
 export const view = () => Object.fromEntries(new URLSearchParams(location.hash.slice(1)));
 
-export const CLOSED = { cell: null, history: null, from: null, to: null };
+export const CLOSED = { cell: null, alert: null, history: null, from: null, to: null };
 
 /** A link to the present view, or to `base`, with changes. Null removes a key. */
 export function href(changes, base = view()) {
