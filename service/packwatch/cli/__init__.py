@@ -1,8 +1,8 @@
 """The command line. Each command is a module, which imports what is slow only once it runs."""
 
+import gc
 import io
 import logging
-import os
 import sys
 from importlib import import_module
 from typing import Annotated
@@ -10,6 +10,7 @@ from typing import Annotated
 import typer
 
 from packwatch.common.errors import InputError
+from packwatch.common.startup import one_blas_thread
 
 COMMANDS = (
     "demo",
@@ -17,6 +18,7 @@ COMMANDS = (
     "check",
     "run",
     "replay",
+    "screen",
     "learn",
     "fit",
     "compare",
@@ -65,8 +67,7 @@ def _build() -> typer.Typer:
 
 
 def main() -> None:
-    # Our matrices are small. More threads only spin, and take a core from the bus and the database.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    one_blas_thread()
     if sys.platform == "win32":  # where a pipe gets a code page that has no Ω
         for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper):
@@ -79,3 +80,5 @@ def main() -> None:
     except InputError as error:
         print(f"packwatch: {error}", file=sys.stderr)
         sys.exit(2)
+    finally:
+        gc.freeze()  # Python would search all that is left for garbage, only to end.

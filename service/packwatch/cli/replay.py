@@ -5,6 +5,7 @@ import typer
 
 from packwatch.cli.table_options import TableOptions, table_flags
 from packwatch.common.errors import InputError
+from packwatch.common.startup import loading
 
 _NOT_HTML = (".pdf", ".doc", ".docx", ".odt", ".xls", ".xlsx", ".csv", ".json", ".png", ".jpg", ".svg")
 
@@ -50,17 +51,18 @@ def replay(
             raise InputError(f"{path} is already an input or an output of this run. Choose another name.")
         taken.append(path.resolve())
 
-    from contextlib import ExitStack
+    with loading():
+        from contextlib import ExitStack
 
-    import orjson
+        import orjson
 
-    from packwatch.cli.progress import progress
-    from packwatch.common.validation import checked
-    from packwatch.daemon.config import load_config
-    from packwatch.pipeline.settings import PackSettings
-    from packwatch.replay.outputs import CSV_HEADER, csv_rows, cycles_csv, replacing
-    from packwatch.replay.run import Replay, pack_name
-    from packwatch.replay.verdict import as_text
+        from packwatch.cli.progress import progress
+        from packwatch.common.validation import checked
+        from packwatch.daemon.config import load_config
+        from packwatch.pipeline.settings import PackSettings
+        from packwatch.replay.outputs import CSV_HEADER, csv_rows, cycles_csv, replacing
+        from packwatch.replay.run import Replay, pack_name
+        from packwatch.replay.verdict import as_text
 
     flags = {"model": model, "capacity_ah": capacity_ah, "estimator": estimator, "initial_soc": initial_soc}
     given: dict[str, Any] = {key: value for key, value in flags.items() if value is not None}

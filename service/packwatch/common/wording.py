@@ -1,9 +1,10 @@
-"""How messages name things."""
+"""How messages name things, and how text goes into a spreadsheet."""
 
 from collections.abc import Iterable
 from itertools import groupby
 
 _MOST_RUNS = 8
+_FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 def name_cells(numbers: Iterable[int]) -> str:
@@ -21,3 +22,11 @@ def name_numbers(noun: str, numbers: Iterable[int]) -> str:
         return f"{len(ordered)} {noun}s ({', '.join(parts[:_MOST_RUNS])}, …)"
     listed = " and ".join(filter(None, (", ".join(parts[:-1]), parts[-1])))
     return f"{noun}{'s' * (len(ordered) > 1)} {listed}"
+
+
+def csv_text(text: str) -> str:
+    """A CSV field that a spreadsheet shows as it is, and never runs."""
+    guard = "'" if text.lstrip().startswith(_FORMULA_STARTS) else ""
+    if guard or any(character in text for character in ',;"\t\r\n'):
+        return '"' + guard + text.replace('"', '""') + '"'
+    return text

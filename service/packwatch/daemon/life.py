@@ -1,7 +1,6 @@
 """From start to exit: the order in which the daemon's parts come up and go down."""
 
 import asyncio
-import gc
 import logging
 import socket
 from collections.abc import Awaitable, Callable
@@ -12,6 +11,7 @@ from typing import TYPE_CHECKING
 from packwatch.api import server
 from packwatch.common.paths import locked
 from packwatch.common.running import run_until_stopped
+from packwatch.common.startup import loading
 from packwatch.daemon.config import Config
 from packwatch.daemon.systemd import tell_systemd
 from packwatch.storage.store import Store
@@ -62,8 +62,7 @@ async def _live(
 
 def _prepare(config: Config, store: Store, data_dir: Path) -> "Station":
     """The slow imports and the compiling, while the database starts."""
-    gc.disable()  # These make a million objects that live for ever, and collecting among them is wasted.
-    try:
+    with loading():
         from packwatch.common import jit
 
         jit.cache_in(data_dir / "kernels")
@@ -73,6 +72,3 @@ def _prepare(config: Config, store: Store, data_dir: Path) -> "Station":
         station = Station(config, store, data_dir)
         warm_up(station.packs.values())
         return station
-    finally:
-        gc.freeze()
-        gc.enable()

@@ -6,6 +6,7 @@ from datetime import UTC, datetime, timedelta
 from typing import Any, Literal
 
 from packwatch.common.errors import InputError, suggest
+from packwatch.common.wording import csv_text
 from packwatch.records.cycles import FIGURES
 from packwatch.records.state import iso
 from packwatch.storage import columns, logbook
@@ -19,7 +20,6 @@ Every = Literal["sample", "minute", "hour"]
 
 _LINES_AT_ONCE = 50_000
 _TICK = timedelta(microseconds=1)
-_FORMULA_STARTS = ("=", "+", "-", "@")
 _ALERT_TIMES = ("raised_at", "acknowledged_at", "cleared_at")
 _LOGBOOK_COLUMNS = {"cycles": ("kind", "start", "end", *FIGURES), "notes": ("time", "kind", "cells", "text")}
 _TIME = """to_char(time AT TIME ZONE 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS.MS"Z"')"""
@@ -41,14 +41,6 @@ class _Pack:
     id: int
     name: str
     cells: int
-
-
-def as_text(text: str) -> str:
-    """A CSV field that a spreadsheet shows as it is, and never runs."""
-    guard = "'" if text.lstrip().startswith(_FORMULA_STARTS) else ""
-    if guard or any(character in text for character in ',;"\t\r\n'):
-        return '"' + guard + text.replace('"', '""') + '"'
-    return text
 
 
 async def csv_pieces(database: Database, selection: Selection) -> AsyncIterator[str]:
@@ -81,7 +73,7 @@ async def csv_pieces(database: Database, selection: Selection) -> AsyncIterator[
                 last = await sql.value(_WINDOW_END[selection.every], pack.id, start, selection.end, times)
                 if last is None:
                     break
-                lines = await sql.value(query, pack.name, start, last, as_text(pack.name))
+                lines = await sql.value(query, pack.name, start, last, csv_text(pack.name))
             if lines:
                 yield lines
             start = last + _TICK
@@ -140,7 +132,7 @@ async def _alerts(database: Database, pack: _Pack, selection: Selection) -> str:
         times = [iso(alert[name].timestamp()) if alert[name] else "" for name in _ALERT_TIMES]
         cells = " ".join(map(str, alert["cells"]))
         fields = (pack.name, alert["id"], alert["kind"], alert["severity"], cells, *times, alert["message"])
-        lines.append(",".join(map(as_text, fields)) + "\n")
+        lines.append(",".join(map(csv_text, fields)) + "\n")
     return "".join(lines)
 
 
@@ -161,7 +153,7 @@ async def _logbook(database: Database, pack: _Pack, selection: Selection) -> str
 def _field(value: object) -> str:
     if isinstance(value, list):
         return " ".join(map(str, value))
-    return as_text(value) if isinstance(value, str) else "" if value is None else str(value)
+    return csv_text(value) if isinstance(value, str) else "" if value is None else str(value)
 
 
 _COLUMNS_OF = "SELECT source.* FROM (SELECT) AS one LEFT JOIN ({}) AS source ON false"
