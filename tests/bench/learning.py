@@ -9,7 +9,6 @@ Cars: the mean SOC over the second half is compared with the BMS's, after the be
 """
 
 import argparse
-import time
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -57,7 +56,10 @@ class Life:
             truth = truth[truth["integrated_ah"] < 0]
             start_s, ah = truth["start_s"], -truth["integrated_ah"]
         else:
-            start_s, ah = truth["start_s" if "start_s" in truth.dtype.names else "time_s"], truth["capacity_ah"]
+            start_s, ah = (
+                truth["start_s" if "start_s" in truth.dtype.names else "time_s"],
+                truth["capacity_ah"],
+            )
         scored = (start_s > self.after_days * DAY_S) & (ah >= self.above_health * ah[0])
         return start_s[scored], ah[scored]
 
@@ -140,13 +142,22 @@ CASES = {
     "Samsung 30Q": (life("arts_30q", 3.0, after_days=2, above_health=0.8), "nca auto"),
     "NASA B0029": (nasa("b0029_43C_cycles"), "nmc auto"),
     "NASA B0018": (nasa("b0018_24C_discharges"), "lco auto"),
-    "Panasonic NCA": (Drives(lab_cells.PANASONIC, 2.997, _PANASONIC, "25C_hwfet_b 25C_la92 25C_nn"), "nmc auto"),
+    "Panasonic NCA": (
+        Drives(lab_cells.PANASONIC, 2.997, _PANASONIC, "25C_hwfet_b 25C_la92 25C_nn"),
+        "nmc auto",
+    ),
     "Panasonic NCA, scored at 10 °C": (
         Drives(lab_cells.PANASONIC, 2.997, _PANASONIC, "10C_hwfet 10C_la92 10C_nn"),
         "nmc",
     ),
-    "Samsung NMC": (Drives(lab_cells.SAMSUNG, 2.08, _SAMSUNG, "25C_fuds_80 25C_us06_80 25C_bjdst_80"), "nca auto"),
-    "A123 LFP": (Drives(lab_cells.A123, 2.591, "25C_dyn20 25C_dyn50 35C_dyn05", "25C_udds 35C_udds"), "lfp auto"),
+    "Samsung NMC": (
+        Drives(lab_cells.SAMSUNG, 2.08, _SAMSUNG, "25C_fuds_80 25C_us06_80 25C_bjdst_80"),
+        "nca auto",
+    ),
+    "A123 LFP": (
+        Drives(lab_cells.A123, 2.591, "25C_dyn20 25C_dyn50 35C_dyn05", "25C_udds 35C_udds"),
+        "lfp auto",
+    ),
     "Leaf": (Car("leaf-24kwh", 66), "lmo nmc auto"),
     "Car 2": (Car("car-2", 100), "auto"),
     "Car 3": (Car("car-3", 120), "auto"),
@@ -161,13 +172,18 @@ def main(data, names):
                 continue
             if type(case) is not kind:
                 kind = type(case)
-                print(f"\n| Cell | Model | {' | '.join(case.HEADINGS)} |\n" + "|---" * (len(case.HEADINGS) + 2) + "|")
-            t0 = time.process_time()
-            print(f"| {name} | `{preset}` | {' | '.join(case.figures(data, preset))} |", round(time.process_time() - t0, 1), flush=True)
+                print(
+                    f"\n| Cell | Model | {' | '.join(case.HEADINGS)} |\n"
+                    + "|---" * (len(case.HEADINGS) + 2)
+                    + "|"
+                )
+            print(f"| {name} | `{preset}` | {' | '.join(case.figures(data, preset))} |", flush=True)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("--data", type=Path, default=SHARED)
     parser.add_argument("names", nargs="*", help="only the cases that start with these")
     chosen = parser.parse_args()

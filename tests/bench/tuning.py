@@ -40,7 +40,9 @@ class Study:
 
     def losses(self, subjects, name, factor):
         present = getattr(self.module, self.constants)
-        with patch.object(self.module, self.constants, replace(present, **{name: factor * getattr(present, name)})):
+        with patch.object(
+            self.module, self.constants, replace(present, **{name: factor * getattr(present, name)})
+        ):
             return [self.loss(subject) for subject in subjects]
 
 
@@ -60,7 +62,7 @@ def fitted_cells(root):
 
 
 def soc_loss(cell):
-    """The negative log-likelihood of the SOC's error, in points. Too wide a sigma raises it, as does too narrow."""
+    """The negative log-likelihood of the SOC's error, which too wide or too narrow a sigma raises."""
     model, tests, capacity_ah = cell
     runs = [soc_accuracy.join(model, test, capacity_ah, 0.75, sign) for test in tests for sign in (-1, 1)]
     return np.mean([np.mean(np.log(100 * sigma) + (error / sigma) ** 2 / 2) for error, sigma in runs])
@@ -92,7 +94,11 @@ def main(study, folder, names):
     # The sensor's offset is the user's setting.
     names = names or study.usual or [each.name for each in fields(constants) if each.name != "offset_c"]
     present = study.losses(subjects, names[0], 1.0)
-    print("| Constant | Value | Loss at half | As it is | At twice | Chosen on the others |\n" + "|---" * 6 + "|")
+    print(
+        "| Constant | Value | Loss at half | As it is | At twice | Chosen on the others |\n"
+        + "|---" * 6
+        + "|"
+    )
     for name in names:
         table = np.array([present, *(study.losses(subjects, name, factor) for factor in FACTORS[1:])])
         totals = table.sum(axis=1)

@@ -36,7 +36,10 @@ UPDATES = {
         ("p/sensor/balancing_current/state", 1),
     ],
     "battery-emulator": [
-        ("p/info", json.dumps({"battery_current": -12.5, "temperature_max": 21, "SOC": 70, "SOC_real": 61.5})),
+        (
+            "p/info",
+            json.dumps({"battery_current": -12.5, "temperature_max": 21, "SOC": 70, "SOC_real": 61.5}),
+        ),
         ("p/spec_data", json.dumps({"cell_voltages": VOLTS, "cell_balancing": [False, True, False]})),
     ],
     "ovms": [

@@ -47,6 +47,14 @@ def test_two_parts_need_a_unit():
         ("Sun, 1 March 2026 12:00:00 GMT", None),
         ("Mar 1, 2026 12:00", "dmy"),
         ("20260301T120000", None),
+        ("20260301_120000", None),
+        ("1.3.2026 12.00.00", "dmy"),
+        ("1 mars 2026 12:00", None),
+        ("2026年3月1日 12:00:00", None),
+        ("2026. 3. 1. 오후 12:00:00", None),
+        ("2026/3/1 下午12:00:00", None),
+        ("2026-03-01 12:00:00 CET", None),
+        ("Sun Mar 01 2026 13:00:00 GMT+0100 (Central European Standard Time)", None),
     ],
 )
 def test_dates(text, order):

@@ -11,7 +11,7 @@ from packwatch.onboarding.families import families, spelling, words
 from packwatch.signals.dbc import Dbc, DbcSignal
 from packwatch.signals.layout import Quantity
 from packwatch.signals.mapping import Names
-from packwatch.signals.units import UNITS_OF, unit_named
+from packwatch.signals.units import UNITS_OF, conversion, step_named, unit_named
 
 Family = list[DbcSignal]
 
@@ -32,16 +32,22 @@ _is_no_measurement = _any_word(
 _is_second_best = _any_word(
     r"adj\w* open ocv raw filt\w* smooth\w* comp\w* corr\w* est\w* debug dbg diag\w* afe redund\w* backup"
 )
-_is_cell = _any_word(r"\w*cell\w* cel cv bricks? blocks? zelle\w* vc")
-_is_battery = _any_word(r"\w*cell\w* \w*batt\w* [vi]?bat [vi]?pack\w* string stack modules? accu\w* akku",
-                        r"\w*bms bps ams bmu bmc becm cmu cmc csc lb lbc ess ress hvb")  # fmt: skip
+_is_cell = _any_word(r"\w*cell\w* cel cv bricks? blocks? zell\w* celdas? celulas? ogniwo vc")
+_is_battery = _any_word(
+    r"\w*cell\w* \w*batt\w* [vi]?bat [vi]?pack\w* string stack modules? accu\w* akku\w* bateria",
+    r"\w*bms bps ams bmu bmc becm cmu cmc csc lb lbc ess ress hvb",
+)
 _is_other_device = _any_word(
     r"charger obc evse chademo ccs mains ac motor inv inverter ph phase stator dcdc lv aux\w* ptc",
     r"coil contactor compressor tpms tire brake steering solar mppt input output ref analog gpio adc supply",
     r"iso\w* insulation leak\w* precharge heater pump fan",
 )
-_is_voltage = _any_word(r"\w*volt\w* m?v u v(bat\w*|pack|sum|total|cell\w*) spannung")
-_is_current = _any_word(r"\w*current curr? amps? amperage i i(bat\w*|pack) strom")
+_is_voltage = _any_word(
+    r"\w*volt\w* m?v u v(bat\w*|pack|sum|total|cell\w*)", r"\w*spann\w* tensi\w* tensao napiecie"
+)
+_is_current = _any_word(
+    r"\w*current curr? amps? amperage i i(bat\w*|pack) \w*stroo?m courant intensi\w* corri?ente prad"
+)
 _is_temperature = _any_word(r"\w*temp\w* therm\w* ntc t")
 _is_no_cell_temperature = _any_word(
     r"coolant inlet outlet ambient air pcb board die chip ic mcu cpu fet mos\w* shunt sink heatsink internal"
@@ -49,25 +55,28 @@ _is_no_cell_temperature = _any_word(
 _is_whole_pack = _any_word(r"[vi]?pack\w* total sum")
 _is_high_voltage = _any_word("hv ts shunt ivt")
 is_module = _any_word(
-    r"ic chip\w* mod module\w* seg\w* bank board slave stack cmu csc bmb afe ltc node section"
+    r"ic chip\w* mod module\w* seg\w* bank board slave stack cmu csc bmb afe ltc node section modul stapel"
 )
 _is_position = _any_word(
-    r"\w*idx \w*index id no nr num\w* cell\w* tap ch chan\w* group page mux\w* addr\w* sensor"
+    r"\w*idx \w*index id no nr num\w* \w*nummer cell\w* zell\w*",
+    r"tap ch chan\w* group page mux\w* addr\w* sensor",
 )
+_is_plainly_index = _any_word(r"\w*idx \w*index id")
 _is_never_index = _any_word(
-    r"alive roll\w* count\w* cnt ctr seq\w* crc checksum fault\w* err\w* flags? \w*valid\w* bal\w*",
+    r"alive roll\w* crc checksum fault\w* err\w* flags? \w*valid\w* bal\w*",
     r"status state age soc res resist\w* total",
 )
 _is_no_pack_soc = _any_word(
     r"target req\w* lim\w* delta diff\w* change correction start end cell\w* \w*valid\w*"
 )
 _is_for_display = _any_word(r"ui \w*socui disp\w* dash\w* usable user")
+_is_counter = _any_word(r"count\w* cnt ctr seq\w* frame msg message")
 _NAMED_LIKE = {"current": _is_current, "temperature": _is_temperature, "pack_voltage": _is_voltage}
 
 
 def is_index(name: str) -> bool:
-    """By its name. A frame's own number is more often a rolling counter."""
-    return (is_module(name) or _is_position(name)) and not {"frame", "msg", "message"} & set(words(name))
+    """By its name. A counter or a frame's own number is an index only if a log shows it to be."""
+    return (is_module(name) or _is_position(name)) and not _is_counter(name)
 
 
 class Candidates:
@@ -119,12 +128,8 @@ class Candidates:
         return [
             entry
             for entry in first.message.signals.values()
-            if entry.bits.length <= 16
-            and entry.scale == 1
-            and entry.bits not in taken
-            and entry not in family
+            if _could_number(entry) and entry.bits not in taken and entry not in family
             if entry.multiplexer_values in ([], first.multiplexer_values) and _is_sound(self.names.dbc, entry)
-            if not any(unit_named(entry.unit) in units for units in UNITS_OF.values())
             if not (_is_never_index(entry.name) or _is_extreme(entry.name))
             if not (entry.bits.length == first.bits.length > 8 and not _is_no_measurement(entry.name))
             if all(entry.name in names for names in elsewhere)
@@ -209,15 +214,19 @@ class Candidates:
         stated = unit_named(entry.unit)
         if quantity == "cell_voltage" and stated in ("", "V") and entry.scale >= 0.1 and not entry.is_float:
             return "mV" if entry.bits.length >= 12 else None
+        if (stepped := step_named(entry.unit)) and stepped[1] in UNITS_OF[quantity]:
+            return f"{stepped[0]:g} {stepped[1]}" if abs(entry.scale) == 1 else stepped[1]
+        if quantity == "current" and _is_mislabelled_current(entry):
+            return "A"
         if not stated and (suffix := re.search(r"_(mV|mA)$", entry.name)) and suffix[1] in UNITS_OF[quantity]:
             return suffix[1]
         return None
 
-    def span(self, entry: DbcSignal, quantity: Quantity) -> tuple[float, float]:
-        """The least and the most that the signal can say, in V, A or °C."""
+    def span(self, entry: DbcSignal, quantity: Quantity, unit: str | None = None) -> tuple[float, float]:
+        """The least and the most that the signal can say, in V, A or °C. `unit` overrules the DBC's."""
         if entry.is_float:
             return -math.inf, math.inf
-        factor, shift = self._conversion(entry, quantity)
+        factor, shift = conversion(quantity, unit) if unit else self._conversion(entry, quantity)
         low, high = sorted(value * factor + shift for value in self.names.dbc.signal(entry).ends)
         return low, high
 
@@ -230,7 +239,9 @@ class Candidates:
         return UNITS_OF[quantity].get(unit, (None,))[0] if unit else 1.0
 
     def _conversion(self, entry: DbcSignal, quantity: Quantity) -> tuple[float, float]:
-        return UNITS_OF[quantity].get(self.unit(entry, quantity) or unit_named(entry.unit), (1.0, 0.0))
+        if unit := self.unit(entry, quantity):
+            return conversion(quantity, unit)
+        return UNITS_OF[quantity].get(unit_named(entry.unit), (1.0, 0.0))
 
     def _could_be_cell(self, entry: DbcSignal, in_any_unit: bool) -> bool:
         name, unit = entry.name, unit_named(entry.unit)
@@ -251,7 +262,9 @@ class Candidates:
         return low < self.cell_v < high and step_v <= self.cell_v / 100
 
     def _measures(self, entry: DbcSignal, quantity: Quantity) -> bool:
-        unit = unit_named(entry.unit)
+        if quantity == "current" and _is_mislabelled_current(entry):
+            return True
+        _, unit = step_named(entry.unit) or (1, unit_named(entry.unit))
         return unit in UNITS_OF[quantity] if unit else _NAMED_LIKE[quantity](entry.name)
 
     def _singles(self, quantity: Quantity) -> list[DbcSignal]:
@@ -279,6 +292,7 @@ class Candidates:
             - 1.5 * bool({"raw", "debug", "dbg"} & set(words(name)))
             - 0.25 * bool(entry.multiplexer_values)
             - 0.5 * (not unit_named(entry.unit))
+            - 2 * _is_mislabelled_current(entry)
         )
 
     def _ranked(
@@ -286,6 +300,22 @@ class Candidates:
     ) -> list[Family]:
         scored = sorted(((score(family), family) for family in found), key=lambda pair: -pair[0])
         return [family for points, family in scored[:most] if points > 0 and spelling(self.names, family)]
+
+
+def _could_number(entry: DbcSignal) -> bool:
+    """A small whole number. One that is named an index may be wide, or have a unit by mistake."""
+    if entry.is_float or entry.scale < 1 or entry.scale % 1:
+        return False
+    if _is_plainly_index(entry.name) and not _is_voltage(entry.name):
+        return entry.bits.length <= 32
+    has_unit = any(unit_named(entry.unit) in units for units in UNITS_OF.values())
+    return entry.bits.length <= 16 and not has_unit and (entry.scale == 1 or is_index(entry.name))
+
+
+def _is_mislabelled_current(entry: DbcSignal) -> bool:
+    """Named as a current, with the unit of the voltage that its line was copied from."""
+    is_in_volts = unit_named(entry.unit) in UNITS_OF["pack_voltage"]
+    return is_in_volts and words(entry.name)[-1:] == ["current"] and not _is_voltage(entry.name)
 
 
 def _is_sound(dbc: Dbc, entry: DbcSignal) -> bool:

@@ -66,12 +66,20 @@ class Evidence:
         """The signals that go round while these carry one value after another, the slowest first."""
         values = self._values(family[0])
         raws = {each: self._recording.raws(each, beside=family[0]) for each in self._found.indices(family)}
-        ranges = {each: _range_of(raw) for each, raw in raws.items()}
+        ranges = {each: _range_of(raw, is_index(each.name)) for each, raw in raws.items()}
         kept = [
             each
             for each, raw in raws.items()
             if len(ranges[each]) > 1 and (is_index(each.name) or _sets_apart(raw, values))
         ]
+        if len(kept) == 1:
+            resolution = abs(family[0].scale)
+            kept += [
+                each
+                for each, raw in raws.items()
+                if each not in kept and len(ranges[each]) > 1
+                if _sets_further_apart(raw, raws[kept[0]], values, resolution)
+            ]
 
         def combinations(some: list[DbcSignal]) -> int:
             return len(set(zip(*(raws[each].tolist() for each in some), strict=True)))
@@ -79,11 +87,25 @@ class Evidence:
         for each in sorted(kept, key=lambda each: (is_index(each.name), len(ranges[each]))):
             if combinations(others := [other for other in kept if other is not each]) == combinations(kept):
                 kept = others  # It says nothing that the others do not.
-        kept.sort(key=lambda each: (not is_module(each.name), each.bits.position))
+
+        def rank(each: DbcSignal) -> tuple[bool, bool, int]:
+            """Modules first. A signal whose name says nothing is like them if it changes slowly."""
+            is_slow = not is_index(each.name) and np.mean(np.diff(raws[each]) != 0) < 0.5
+            return not is_module(each.name), not is_slow, each.bits.position
+
+        kept.sort(key=rank)
         if len(family) * math.prod(len(ranges[each]) for each in kept) > MAX_CELLS:
             return ()
+        messages = {entry.message for entry in family}
+        modules_share_messages = len(messages) > 1 and not is_module(family[0].full_name)
         return tuple(
-            Index(signal=each.name, first=ranges[each].start, count=len(ranges[each]), step=ranges[each].step)
+            Index(
+                signal=each.name,
+                first=ranges[each].start,
+                count=len(ranges[each]),
+                step=ranges[each].step,
+                spans_messages=modules_share_messages and each is kept[0] and is_module(each.name),
+            )
             for each in kept
         )
 
@@ -104,15 +126,41 @@ class Evidence:
         return _VOLTAGE_UNITS[power] if fitting(10.0**power) > 0.25 * np.count_nonzero(values) else ""
 
 
-def _range_of(raws: Floats) -> range:
-    """The evenly spaced values that an index takes. It may miss a few of them."""
+def _range_of(raws: Floats, is_named: bool) -> range:
+    """The evenly spaced values that an index takes. It may miss a few of them.
+
+    It may miss most if it comes in runs, as an address does that has the module in its upper digits.
+    """
     counts = Counter(raws.astype(int).tolist())
     usual = np.median([counts[raw] for raw in raws.astype(int).tolist()] or [0])
     seen = sorted(raw for raw, count in counts.items() if count >= _RARE * usual)
     if len(seen) < 2 or seen[0] < 0:
         return range(0)
     whole = range(seen[0], seen[-1] + 1, math.gcd(*(after - before for before, after in pairwise(seen))))
-    return whole if len(seen) > 0.7 * len(whole) else range(0)
+    is_in_runs = is_named and usual >= 2 and np.mean(np.diff(seen) == 1) > 0.7
+    return whole if len(seen) > (0.05 if is_in_runs else 0.7) * len(whole) else range(0)
+
+
+def _sets_further_apart(raws: Floats, known: Floats, values: Floats, resolution: float) -> bool:
+    """Whether readings with the same value of a known index are still of different cells, by this signal."""
+    if not len(raws) == len(known) == len(values) or np.count_nonzero(np.diff(raws)) < 8:
+        return False
+    steps = np.diff(values)
+    _, pairs, counts = np.unique(
+        known[1:] * (raws.max() + 1) + raws[1:], return_inverse=True, return_counts=True
+    )
+    if np.median(counts) < 8:
+        return False
+    alone, together = _usual_by(known[1:], steps), _usual_by(pairs.astype(float), steps)
+    return bool(np.median(np.abs(together - alone)) > np.median(np.abs(steps - together)) + resolution / 4)
+
+
+def _usual_by(groups: Floats, values: Floats) -> Floats:
+    """For each value, the median of its group."""
+    usual = np.empty(len(values))
+    for group in np.unique(groups):
+        usual[groups == group] = np.median(values[groups == group])
+    return usual
 
 
 def _sets_apart(raws: Floats, values: Floats) -> bool:

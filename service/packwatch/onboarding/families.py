@@ -16,6 +16,20 @@ _NUMBER = re.compile(r"\d{1,9}")
 _NUMBER_OR_LETTER = re.compile(r"\d{1,9}|(?<=[_\da-z])[A-Z](?![A-Za-z])|(?<=_)[a-z](?![A-Za-z])")
 _WHOLE_STRING = re.compile(r"(pack|string|str|rack|batt?|battery|bms)_?$", re.IGNORECASE)
 _MOST_FAMILIES = 200
+_HEXADECIMAL_END = re.compile(r"(.*_(?:0x)?)([0-9A-F]{2})")
+_ORDINALS = {
+    word: number
+    for series in (
+        "first second third fourth fifth sixth",
+        "one two three four five six seven eight",
+        "alpha beta gamma",
+    )
+    for number, word in enumerate(series.split(), 1)
+}
+_WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
+_CELL_BEFORE_MODULE = re.compile(
+    r"[^#]*(cell|zelle)[^#]*#_?(m|mod|module|seg|segment|stack|slave|ic|bank)_?#[^#]*"
+)
 
 
 class _Member(NamedTuple):
@@ -27,7 +41,7 @@ class _Member(NamedTuple):
 
 def words(name: str) -> list[str]:
     """The words of a name in lower case, without its numbers: "BMS_maxCell3V" has bms, max, cell and v."""
-    return [word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)]
+    return [word.lower() for word in _WORD.findall(name)]
 
 
 def families(entries: Iterable[DbcSignal]) -> list[list[DbcSignal]]:
@@ -59,7 +73,8 @@ def spelling(names: Names, family: list[DbcSignal]) -> tuple[str, ...]:
 
 def has_gaps(family: list[DbcSignal], spelt: tuple[str, ...]) -> bool:
     """Whether names that are alike but for their numbers still had to be listed."""
-    return len(spelt) > 1 and _pattern([each.name for each in family]) is not None
+    is_plain = len(spelt) > 1 and _pattern([each.name for each in family]) is not None
+    return is_plain and not _CELL_BEFORE_MODULE.fullmatch(_parsed(family[0].name, _NUMBER)[0])
 
 
 def _pattern(names: list[str]) -> str | None:
@@ -83,16 +98,33 @@ def _grouped(items: Iterable[T], key: Callable[[T], Hashable]) -> list[list[T]]:
 
 def _parsed(name: str, index: re.Pattern[str]) -> tuple[str, tuple[int, ...]]:
     numbers = (int(text) if text.isdigit() else ord(text.lower()) - ord("a") for text in index.findall(name))
-    return index.sub("#", name).lower(), tuple(numbers)
+    form = index.sub("#", name).lower()
+    return form, tuple(numbers)[:: -1 if _CELL_BEFORE_MODULE.fullmatch(form) else 1]
+
+
+def _in_digits(name: str) -> str:
+    return _WORD.sub(lambda word: str(_ORDINALS.get(word[0].lower(), word[0])), name)
+
+
+def _in_decimal(entries: list[DbcSignal]) -> dict[DbcSignal, str]:
+    """The names, with numbers that are spelt out or hexadecimal written as the others are."""
+    names = {entry: _in_digits(entry.name) for entry in entries}
+    ends = {entry: found for entry in entries if (found := _HEXADECIMAL_END.fullmatch(entry.name))}
+    for alike in _grouped(ends, lambda entry: ends[entry][1]):
+        if {"09", "0A"} <= {ends[entry][2] for entry in alike}:
+            names |= {
+                entry: f"{ends[entry][1].removesuffix('0x')}{int(ends[entry][2], 16)}" for entry in alike
+            }
+    return names
 
 
 def _members(entries: list[DbcSignal]) -> list[_Member]:
     """A lone letter counts as a number where it runs A, B, …, and not where it is the V of Cell_1_V."""
-    members = []
-    for alike in _grouped(entries, lambda entry: _parsed(entry.name, _NUMBER_OR_LETTER)[0]):
-        letters = {text.lower() for entry in alike for text in _NUMBER_OR_LETTER.findall(entry.name)}
+    members, names = [], _in_decimal(entries)
+    for alike in _grouped(entries, lambda entry: _parsed(names[entry], _NUMBER_OR_LETTER)[0]):
+        letters = {text.lower() for entry in alike for text in _NUMBER_OR_LETTER.findall(names[entry])}
         index = _NUMBER_OR_LETTER if {"a", "b"} <= letters else _NUMBER
-        members += [_Member(*_parsed(entry.name, index), entry) for entry in alike]
+        members += [_Member(*_parsed(names[entry], index), entry) for entry in alike]
     return members
 
 
@@ -102,7 +134,7 @@ def _without_repeats(family: list[_Member]) -> list[list[_Member]]:
         return [family]
     members = []
     for member in family:
-        form, numbers = _parsed(member.entry.message.name, _NUMBER_OR_LETTER)
+        form, numbers = _parsed(_in_digits(member.entry.message.name), _NUMBER_OR_LETTER)
         members.append(_Member(f"{form}.{member.form}", numbers + member.numbers, member.entry))
     return _grouped(members, _form)
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from packwatch.common.arrays import Bools
 from packwatch.common.errors import InputError
 from packwatch.onboarding.discover import Candidates, Family, is_index
 from packwatch.onboarding.draft import Draft
@@ -14,9 +15,13 @@ from packwatch.onboarding.recording import Recording, guess_sign
 from packwatch.records.readings import MAX_CELLS
 from packwatch.signals.layout import Quantity
 from packwatch.signals.settings import Index
+from packwatch.signals.units import unit_named
 
 _EXPLAINS_MORE = 0.1
 """A current with a less likely name must explain this much more of the cells' movement to be taken."""
+_CURRENT_UNITS = ("A", "0.1 A", "0.01 A", "mA")
+_LIKE_THE_MODEL, _POSSIBLE = 4.0, 30.0
+"""By what factor a cell's resistance may be off the model's, to confirm a unit and to let one stand."""
 
 
 def dbc_draft(found: Candidates, recording: Recording | None, cells: int | None) -> Draft | None:
@@ -101,7 +106,7 @@ def _cells_by_names(found: Candidates, cells: int | None) -> list[Mapped]:
 def _note_assumptions(draft: Draft, has_log: bool) -> None:
     if units := draft.signals.get("units"):
         stated = " and ".join(f"{quantity} to be in {unit}" for quantity, unit in units.items())
-        why = "Only so are its values plausible in the log." if has_log else "That is a guess: give --log."
+        why = "The values in the log fit that best." if has_log else "That is a guess: give --log."
         draft.note("units", f"Whatever the DBC says, this takes {stated}. {why}", is_doubt=True)
     if indices := draft.signals.get("index", {}).get("cell_voltage"):
         order = ", then by ".join(index["signal"] for index in indices)
@@ -137,12 +142,20 @@ def _skip_unused_inputs(draft: Draft, chosen: Mapped, recording: Recording, cell
     is_read = survey.accepted("cell_voltage")
     by_module = is_read.reshape(chosen.indices[0].count, -1)
     is_regular = (by_module == by_module[0]).all()
-    is_never_sent = not survey.only_rejected("cell_voltage").any() and len(chosen.indices) > 1
+    is_by_module = len(chosen.indices) > 1 or _has_even_runs(is_read)
+    is_never_sent = is_by_module and not survey.only_rejected("cell_voltage").any()
     agrees = abs((cells or survey.cells_by_pack_voltage) - is_read.sum()) < 0.5
     unused = np.flatnonzero(~is_read[: np.flatnonzero(is_read)[-1]]) + 1
     if len(unused) and (agrees or (cells is None and (is_regular or is_never_sent))):
         draft.cells, draft.signals["unused_inputs"] = int(is_read.sum()), tuple(unused.tolist())
         draft.note("unused_inputs", "These inputs never read a voltage in the log.", is_doubt=True)
+
+
+def _has_even_runs(is_read: Bools) -> bool:
+    """Whether the inputs that are read come in several runs of one length, as those of modules do."""
+    edges = np.flatnonzero(np.diff(is_read, prepend=False, append=False))
+    lengths = edges[1::2] - edges[::2]
+    return len(lengths) > 2 and len(set(lengths.tolist())) == 1
 
 
 def _without_empty_inputs(draft: Draft, found: Candidates, chosen: Mapped, recording: Recording) -> Draft:
@@ -166,8 +179,12 @@ def _add_pack_voltage(draft: Draft, found: Candidates, cells: Family, recording:
         trial = _with(draft, found, "pack_voltage", mapped)
         survey = recording.survey(trial)
         least, most = survey.accepted("cell_voltage").sum(), (~survey.only_rejected("cell_voltage")).sum()
-        if least - survey.slack_cells <= survey.cells_by_pack_voltage <= most + survey.slack_cells:
+        # With a free choice of unit, some power of ten is always roughly right.
+        slack = min(survey.slack_cells, 0.05 * most) if mapped.unit else survey.slack_cells
+        if least - slack <= survey.cells_by_pack_voltage <= most + slack:
             return trial
+    if recording:
+        _question_the_count(draft, found, cells, recording)
     return draft
 
 
@@ -177,6 +194,19 @@ def _add_soc(draft: Draft, found: Candidates, cells: Family, recording: Recordin
         if recording is None or recording.survey(trial).accepted("soc").any():
             return trial
     return draft
+
+
+def _question_the_count(draft: Draft, found: Candidates, cells: Family, recording: Recording) -> None:
+    """No pack voltage agrees with the cells that were found, so say what the likeliest one holds."""
+    for (entry,) in found.pack_voltages(cells)[:1]:
+        volts = (recording.raws(entry) * entry.scale + entry.offset) * found.factor(entry, "pack_voltage")
+        if len(volts) and (usual_v := float(np.median(volts))) > 1.15 * draft.cells * found.cell_v:
+            draft.note(
+                "cell_voltage",
+                f"{entry.name} reads {usual_v:.4g} V, which is about {usual_v / found.cell_v:.0f} cells, "
+                f"but only {draft.cells} were found. Check that none is missing.",
+                is_doubt=True,
+            )
 
 
 def _add_temperature(draft: Draft, found: Candidates, cells: Family, recording: Recording | None) -> Draft:
@@ -206,6 +236,26 @@ def _best_current(
     return next(iter(good), None)
 
 
+def _in_likeliest_unit(draft: Draft, found: Candidates, mapped: Mapped, recording: Recording) -> Mapped:
+    """A current is in the unit that gives the cells about the model's resistance, if its own is in question.
+
+    That is so for a bare count, which has no unit and no scale, and for a unit that is far from possible.
+    """
+
+    def factor_off(unit: str | None) -> float:
+        survey = recording.survey(_with(draft, found, "current", replace(mapped, unit=unit)))
+        ratio = survey.resistance_ohm / float(np.median(found.model.resistance_ohm[0]))
+        return max(ratio, 1 / ratio) if ratio > 0 else math.inf
+
+    entry = mapped.family[0]
+    is_whole = abs(entry.scale) == 1 and not entry.is_float and entry.bits.length > 10
+    is_bare_count = is_whole and not unit_named(entry.unit) and not found.unit(entry, "current")
+    if factor_off(mapped.unit) < (_LIKE_THE_MODEL if is_bare_count else _POSSIBLE):
+        return mapped
+    off, unit = min((factor_off(unit), unit) for unit in _CURRENT_UNITS)
+    return replace(mapped, unit=unit) if off < _LIKE_THE_MODEL else mapped
+
+
 def _add_current(draft: Draft, found: Candidates, cells: Family, recording: Recording | None) -> Draft:
     rivals = found.currents(cells)
     chosen = _best_current(draft, found, rivals, recording) if recording else next(iter(rivals), None)
@@ -218,12 +268,12 @@ def _add_current(draft: Draft, found: Candidates, cells: Family, recording: Reco
         )
         return draft
 
-    by_name = Mapped(chosen, found.unit(chosen[0], "current"))
-    draft = _with(
-        draft, found, "current", Evidence(found, recording).current(chosen) if recording else by_name
-    )
+    mapped = Mapped(chosen, found.unit(chosen[0], "current"))
+    if recording:
+        mapped = _in_likeliest_unit(draft, found, Evidence(found, recording).current(chosen), recording)
+    draft = _with(draft, found, "current", mapped)
     _list_rivals(draft, found, "current", rivals, chosen)
-    low_a, high_a = found.span(chosen[0], "current")
+    low_a, high_a = found.span(chosen[0], "current", mapped.unit)
     if low_a >= 0 or high_a <= 0 or max(-low_a, high_a) < found.model.capacity_ah / 5:
         limits = f"{chosen[0].name} can only say {low_a:.4g} to {high_a:.4g} A"
         draft.note("current", f"{limits}. Check that it is the pack's whole current.", is_doubt=True)

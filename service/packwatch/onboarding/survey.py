@@ -121,10 +121,16 @@ class Survey:
             return 0.0
         return float(iv / math.sqrt(ii * vv))
 
+    @property
+    def resistance_ohm(self) -> float:
+        """How far a cell steps with the current. NaN if the cells do not clearly follow it."""
+        is_clear = abs(self.correlation) >= _LEAST_CORRELATION
+        return float(abs(self._products[0, 1] / self._products[0, 0])) if is_clear else math.nan
+
     def sign(self) -> SignEvidence | None:
         """A cell's voltage rises at once with a charging current, and slowly with the charge."""
         if abs(self.correlation) >= _LEAST_CORRELATION:
-            milliohms = 1e3 * abs(self._products[0, 1] / self._products[0, 0])
+            milliohms = 1e3 * self.resistance_ohm
             return SignEvidence(self.correlation > 0, f"the cells move {milliohms:.2g} mV for each ampere")
         rise_v, net_ah = self.voltage_v - self._first_v, self.decoder.net_ah
         if abs(net_ah) >= _LEAST_CHARGE * self.model.capacity_ah and np.isfinite(rise_v).any():

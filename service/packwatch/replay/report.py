@@ -66,7 +66,11 @@ class Report:
     def _evidence(self, alerts: list[Alert], flagged: list[int]) -> dict[str, tuple[str, str]]:
         """A plot and its caption, by the alert's id. The open alerts have the first claim."""
         plotted = sorted(filter(has_plot, alerts), key=lambda alert: alert["cleared_at"] is not None)
-        whole, close_ups, first_s = self._windows.measured(), self._close_ups.measured(), self._run.first_s or 0.0
+        whole, close_ups, first_s = (
+            self._windows.measured(),
+            self._close_ups.measured(),
+            self._run.first_s or 0.0,
+        )
         drawn = {}
         for alert in plotted[:_MOST_PLOTS]:
             key, raised_s, end_s = alert["id"], first_s + self._run.raised_s[alert["id"]], np.inf

@@ -10,8 +10,8 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from multiprocessing.connection import Connection, wait
-from typing import Any, TypeVar, cast
+from multiprocessing.connection import wait
+from typing import Any, TypeVar
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -79,7 +79,7 @@ class _Worker:
     def __init__(self, work: Callable[[Any, Progress], object]) -> None:
         context = multiprocessing.get_context("spawn")
         self.pipe, theirs = context.Pipe()
-        self.process = context.Process(target=_serve, args=(work, cast(Connection, theirs)), daemon=True)
+        self.process = context.Process(target=_serve, args=(work, theirs), daemon=True)
         self.process.start()
         theirs.close()
         self.index, self.share = 0, 0.0
@@ -90,7 +90,7 @@ class _Worker:
         self.pipe.close()
 
 
-def _serve(work: Callable[[Any, Progress], object], pipe: Connection) -> None:
+def _serve(work: Callable[[Any, Progress], object], pipe: Any) -> None:
     """Answers each job with its progress and an empty list, and at last with its result in the list."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which ends its workers.
     with suppress(EOFError, ConnectionError):

@@ -65,7 +65,7 @@ class Screen:
 
     def feed(self, readings: Readings) -> Screened:
         time_s, bled = readings.time_s, readings.balancing
-        read_v = np.require(readings.voltage_v, np.float64, "CW")
+        read_v = np.require(readings.voltage_v, np.float64, ("C", "W"))
         cell_v, marks = aligned_empty(read_v.shape), np.zeros(read_v.shape, np.uint8)
         amps, charge_ah = readings.current_a.copy(), readings.charge_ah.copy()
         looked = np.zeros(len(readings), np.bool_)

@@ -79,7 +79,7 @@ STRING = np.dtype(
             "amended",  # Whether one differs from what its cell is believed to be at.
             "rejected",
             "discarded_ah",
-            "junk_rows",  # How many rows in a row were mostly impossible, and the time of the row before them.
+            "junk_rows",  # How many rows running were mostly impossible, and the time of the one before.
             "before_junk_s",
             "overload_s",  # For how long the current has been impossibly large.
             "spike_a",  # A leap of the current that awaits confirmation, and its charge.

@@ -146,7 +146,15 @@ def _in_base_units(dbc: Dbc, entry: DbcSignal, quantity: Quantity, stated: str |
 def _indexed(
     names: Names, key: str, entries: list[DbcSignal], signals: list[Signal], indices: tuple[Index, ...]
 ) -> Iterator[Signal]:
-    """Message by message, each signal once for each combination of the indices' values."""
+    """Each signal once for each combination of the indices' values."""
+    first, *rest = indices
+    if any(index.spans_messages for index in rest):
+        raise names.error(f"index.{key}", "only the first index can have spans_messages. Reorder them.")
+    if first.spans_messages:
+        for k in range(first.count):
+            one = Index.model_construct(signal=first.signal, first=first.first + k * first.step, count=1)
+            yield from _indexed(names, key, entries, signals, (one, *rest))
+        return
     for message, pairs in groupby(zip(entries, signals, strict=True), lambda pair: pair[0].message):
         in_message, pages = [signal for _, signal in pairs], []
         for index in indices:

@@ -73,6 +73,8 @@ class Index(Section):
     first: int = Field(0, ge=0, lt=1 << 31)
     count: int = Field(ge=1, le=MAX_SENSORS)
     step: int = Field(1, ge=1, le=MAX_SENSORS)
+    spans_messages: bool = False
+    """Each of its values runs through all the messages, as when it numbers modules that each send several."""
 
 
 IndexList = Annotated[tuple[Index, ...], BeforeValidator(listed), Field(max_length=4)]

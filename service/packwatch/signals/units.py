@@ -41,6 +41,13 @@ def conversion(quantity: str, unit: str) -> tuple[float, float]:
     return step * factor, shift
 
 
+def step_named(text: str) -> tuple[float, str] | None:
+    """The step and the symbol of a unit that has a step in it, such as "0.1A", "10 mA" or "dA"."""
+    text = {"dA": "0.1A", "cA": "0.01A", "dV": "0.1V", "cV": "0.01V"}.get(text.strip(), text)
+    found = re.fullmatch(r"\s*(0[.,]0{0,3}1|10{1,2})\s*(\D+)", text)
+    return (float(found[1].replace(",", ".")), unit_named(found[2])) if found else None
+
+
 @lru_cache(maxsize=1024)
 def unit_named(text: str) -> str:
     """The usual symbol of a unit, "" if none is stated, and the text itself if it is another unit."""

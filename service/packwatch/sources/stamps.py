@@ -20,9 +20,12 @@ _CLOCK = re.compile(
     r"\s*(?P<half>[ap])?(?:(?<=[ap])\.?m\.?)?",
     re.IGNORECASE,
 )
-_MONTHS = "jan feb mar|mär|mrz apr may|mai jun jul aug sep oct|okt nov dec|dez"
+_MONTHS = (
+    "jan|ene|gen feb|fév|fev mar|mär|mrz|mrt apr|avr|abr may|mai|mei|mag|maj jun|juin|giu jul|juil|lug "
+    "aug|aoû|ago sep|set oct|okt|ott|out nov dec|dez|déc|dic|des"
+)
 _MONTH_NUMBER = {name: n for n, names in enumerate(_MONTHS.split(), 1) for name in names.split("|")}
-_MONTH = rf"(?:{'|'.join(_MONTH_NUMBER)})[a-z]{{0,6}}"
+_MONTH = rf"(?:{'|'.join(_MONTH_NUMBER)})[a-z]{{0,7}}\.?"
 _DATE = re.compile(
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6},? )?"
     rf"(?P<a>\d{{1,4}}|{_MONTH})(?P<mark>[-/. ]) ?(?P<b>\d\d?|{_MONTH})[-/., ] ?(?P<c>\d{{1,4}})"
@@ -35,6 +38,19 @@ _JAVA_DATE = re.compile(
 )
 """As in `Thu Oct 17 18:21:19 CST 2024`. Such a zone's name is ambiguous, and is passed over."""
 _COMPACT = re.compile(r"(\d{6})?(\d\d)T(\d\d)(\d\d)(\d\d)\.?(\d*)Z?")
+_RUN_TOGETHER = re.compile(r"(20\d\d(?:0[1-9]|1[0-2]))([0-3]\d)[-_ ]?([0-2]\d)([0-5]\d)([0-5]\d)\.?(\d{3})?")
+"""As in `20260301_120000`. As a number, it would be a Unix time in no unit."""
+_RESPELLINGS = [
+    (re.compile(pattern), usual)
+    for pattern, usual in (
+        (r"^(\d{4})(?:[年년] ?|\. )(\d\d?)(?:[月월] ?|\. )(\d\d?)[日일.] ?", r"\1-\2-\3 "),  # 2026年3月1日
+        (r"(?:上午|午前|오전) ?([\d:.]+)$", r"\1 am"),
+        (r"(?:下午|午後|오후) ?([\d:.]+)$", r"\1 pm"),
+        (r"(?<=\d\d[ _T])(\d\d?)([.-])(\d\d)\2(\d\d)$", r"\1:\3:\4"),  # 1.3.2026 12.00.00
+        (r"(?<=\d\d) \([^()]{1,60}\)$", ""),  # GMT+0100 (Central European Time)
+        (r"(?<=[\dM]) [A-Z]{2,3}T$", ""),  # CEST, which is passed over as in Java's dates
+    )
+]
 
 
 def is_clock(text: str) -> bool:
@@ -42,7 +58,22 @@ def is_clock(text: str) -> bool:
 
 
 def is_date(text: str) -> bool:
-    return any(form.fullmatch(text.strip()) for form in (_DATE, _COMPACT, _JAVA_DATE))
+    text = text.strip()
+    forms = (_DATE, _COMPACT, _RUN_TOGETHER, _JAVA_DATE)
+    return any(form.fullmatch(text) for form in forms) or bool(_DATE.fullmatch(_respelt(text)))
+
+
+def _respelt(text: str) -> str:
+    """A date of a rarer form, with the usual marks."""
+    for pattern, usual in _RESPELLINGS:
+        text = pattern.sub(usual, text)
+    return text.strip()
+
+
+def is_bare_date(text: str) -> bool:
+    """A date with no time of day."""
+    found = _DATE.fullmatch(_respelt(text.strip()))
+    return bool(found and not found["clock"])
 
 
 def clock_s(text: str, short_unit_s: float | None = None) -> float:
@@ -63,13 +94,13 @@ def clock_s(text: str, short_unit_s: float | None = None) -> float:
 def date_s(text: str, order: DateOrder | None = None) -> float:
     """The Unix time of a date and time. `order` is needed only where the text does not show it."""
     text = text.strip()
-    if compact := _COMPACT.fullmatch(text):  # CANedge and CL2000 loggers may leave out year and month
+    if compact := _COMPACT.fullmatch(text) or _RUN_TOGETHER.fullmatch(text):
         month, day, hour, minute, second, fraction = compact.groups()
-        month = month or "197001"
+        month = month or "197001"  # CANedge and CL2000 loggers may leave out year and month
         text = f"{month[:4]}-{month[4:]}-{day} {hour}:{minute}:{second}.{fraction or 0}"
     elif java := _JAVA_DATE.fullmatch(text):
         text = java.expand(r"\1 \2 \5 \3\4")
-    if not (found := _DATE.fullmatch(text)):
+    if not (found := _DATE.fullmatch(text) or _DATE.fullmatch(_respelt(text))):
         raise ValueError(text)
     zone_s = int(found["hours"] or 0) * 3600 + int(found["minutes"] or 0) * 60
     seconds = clock_s(found["clock"], 60) if found["clock"] else 0.0
@@ -87,7 +118,8 @@ def _midnight_s(a: str, b: str, c: str, order: DateOrder | None) -> float:
         month, day, year = a, b, c
     else:
         raise ValueError("the order of day and month is not known")
-    number = int(month) if month.isdigit() else _MONTH_NUMBER.get(month[:3].lower(), 0)
+    name = month.lower()
+    number = int(month) if month.isdigit() else _MONTH_NUMBER.get(name[:4], _MONTH_NUMBER.get(name[:3], 0))
     return datetime(int(year) + 2000 * (len(year) <= 2), number, int(day), tzinfo=UTC).timestamp()
 
 
@@ -98,7 +130,7 @@ def date_orders(texts: Iterable[str]) -> tuple[list[DateOrder], int]:
     """
     days: dict[tuple[str, str, str], None] = {}
     for text in texts:
-        if found := _DATE.fullmatch(text.strip()):
+        if found := _DATE.fullmatch(text.strip()) or _DATE.fullmatch(_respelt(text.strip())):
             a, b, c = found["a"], found["b"], found["c"]
             days[a, b, c] = None
             if not (a + b).isdigit() or len(a) == 4 or int(a) > 12:

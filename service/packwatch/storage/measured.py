@@ -32,7 +32,9 @@ async def measured(sql: Transaction, alert: Alert, first: int | None = None) -> 
     raised = datetime.fromisoformat(alert["raised_at"])
     end = datetime.fromisoformat(alert["cleared_at"]) if alert["cleared_at"] else _OPEN_END
     start = await replaced_at(sql, alert["pack"], alert["cells"], raised) or EPOCH
-    start = raised - timedelta(seconds=min(evidence.look_back_s(alert["kind"]), (raised - start).total_seconds()))
+    start = raised - timedelta(
+        seconds=min(evidence.look_back_s(alert["kind"]), (raised - start).total_seconds())
+    )
     choices = [("minutes", _ENOUGH_MINUTES), ("samples", 1), ("minutes", 1), ("hours", 1)]
     if alert["kind"] == "internal_short":
         end, choices = raised + _AROUND_A_SHORT, choices[1:]

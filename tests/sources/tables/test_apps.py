@@ -117,7 +117,72 @@ def own_export(packs=("rig",)):
     )
 
 
+def listed(mark=", ", around="[{}]"):
+    def row(date, out_a, mv):
+        return [date, -out_a, f'"{around.format(mark.join(map(str, mv)))}"', '"[20, 21]"']
+
+    return dense(["timestamp", "current (A)", "cell_voltages", "temperatures"], row)
+
+
+def by_name(heading, form, names):
+    """Name by name, each from the oldest."""
+    series = zip(names, [*VOLTAGE_V.T, CURRENT_A], strict=True)
+    return heading + "".join(
+        form.format(time=f"{START + timedelta(seconds=time_s):%FT%TZ}", name=name, value=value)
+        for name, values in series
+        for time_s, value in zip(TIME_S, values, strict=True)
+    )
+
+
+def plain(*start, cells="Cell {} (mV)", date="{:%F %T}", rows=range(240), fields=lambda out_a: [out_a]):
+    names = numbered(cells) if isinstance(cells, str) else cells
+    return dense([*start, *names], lambda at, out_a, mv: [date.format(at), *fields(out_a), *mv], rows)
+
+
+SPLIT = ("Time", "Charge current (A)", "Discharge current (A)")
 EXPORTS = {
+    "a current for each way": plain(*SPLIT, fields=lambda a: [max(-a, 0), max(a, 0)]),
+    "a current for each way, empty in turn": plain(*SPLIT, fields=lambda a: [-a, ""] if a < 0 else ["", -a]),
+    "a current in steps": plain("Time", "Current (0.1A)", fields=lambda a: [round(10 * a)]),
+    "a current headed by its unit": plain("Time", "A"),
+    "lettered cells": plain("Time", "I (A)", cells=[f"Module {m} Cell {c}" for m in "12" for c in "ABCD"]),
+    "lettered cells in a language": plain("Aika", "Virta (A)", cells=[f"Kenno {c} (mV)" for c in "ABCDEFGH"]),
+    "Grafana's means": plain("Time", "bms.current_a.mean", cells="bms.cell_{}.mean"),
+    "two rows of headings": ",".join(["timestamp", *["Monitor [512]"] * 9])
+    + "\n"
+    + plain("Europe/Berlin (+02:00)", "Current (A)"),
+    "newest first": plain("Time", "I (A)", rows=range(239, -1, -1)),
+    "a date run together": plain("time", "I (A)", date="{:%Y%m%d%H%M%S}"),
+    "a time under another name": dense(
+        ["No.", "Tijdstip", "Stroom (A)", *numbered("Cel {} (mV)")], lambda at, a, mv: [1, at, a, *mv]
+    ),
+    "taps in mV, and a pack in V": dense(
+        ["time_ms", "Volt", "Curr (A)", *numbered("V{}", 10)],
+        lambda at, a, mv: [(at - START).seconds * 1000, sum(mv) / 1e3, a, *mv, 65535, 65535],
+    ),
+    "cells in 0.1 mV": dense(
+        ["Date", "I (A)", *numbered("Cell {}")], lambda at, a, mv: [at, a, *(10 * each for each in mv)]
+    ),
+    "cells as a list": listed(),
+    "cells between bars": listed("|", "{}"),
+    "InfluxDB": by_name(
+        "#group,false,false,true,false,false,true\n"
+        "#datatype,string,long,dateTime:RFC3339,dateTime:RFC3339,double,string\n"
+        "#default,_result,,,,,\n,result,table,_start,_time,_value,_field\n",
+        ",,0,2026-04-06T00:00:00Z,{time},{value},{name}\n",
+        [*numbered("cell_{}"), "current"],
+    ),
+    "MQTT topics": by_name(
+        "time,topic,payload\n",
+        "{time},{name},{value}\n",
+        [*numbered("bat/cell_voltages/{}"), "bat/soc/current"],
+    ),
+    "a row for each module and cell": "time_s,module,cell,voltage_v,current_a\n"
+    + "".join(
+        f"{time_s},{n // 4 + 1},{n % 4 + 1},{volts},{current_a}\n"
+        for time_s, current_a, cells_v in zip(TIME_S, CURRENT_A, VOLTAGE_V, strict=True)
+        for n, volts in enumerate(cells_v)
+    ),
     **{f"long, {language}": long_table(language) for language in LANGUAGES},
     **{f"wide, {language}": wide_table(language) for language in LANGUAGES},
     "long, decimal comma": long_table().replace(".", ","),
@@ -270,3 +335,39 @@ def test_a_fault_in_a_long_table_is_named_by_its_own_line(load):
     lines[1202] = lines[1202].replace(f'"{-CURRENT_A[100]}"', '"lots"')
     with pytest.raises(InputError, match=r"line 1203: .*Current.* holds 'lots'"):
         load("\n".join(lines))
+
+
+def test_rows_from_the_newest_start_at_the_oldest_date(load, caplog):
+    assert load(EXPORTS["newest first"]).start_unix_s == START.timestamp()
+    assert "read in reverse" in caplog.text
+
+
+def test_a_list_of_another_length_is_not_spread_over_the_wrong_cells(load):
+    lines = listed().splitlines()
+    lines[100] = lines[100].replace(f"[{VOLTAGE_V[99, 0] * 1e3:.0f}, ", "[")
+    got = load("\n".join(lines))
+    assert np.flatnonzero(np.isnan(got.voltage_v).all(axis=1)).tolist() == [99]
+    assert got.temperature_c[0].tolist() == [20, 21]
+    lines[200] = lines[200].replace("[3", "[3900, 3", 1)
+    with pytest.raises(InputError, match="line 201: 'cell_voltages' lists 9 values"):
+        load("\n".join(lines))
+
+
+def test_several_packs_are_not_read_as_one(load):
+    in_turn = dense(
+        ["Time", "Pack No", "I (A)", *numbered("Cell {} (mV)")],
+        lambda date, out_a, mv: [date, date.second // 2 % 2 + 1, out_a, *mv],
+    )
+    with pytest.raises(InputError, match="several packs in turn"):
+        load(in_turn)
+    cells = [f"Pack {pack} Cell {n} (mV)" for pack in (1, 2) for n in range(1, 5)]
+    beside = plain("Time", "Pack 1 Current (A)", "Pack 2 Current (A)", cells=cells, fields=lambda a: [a, a])
+    with pytest.raises(InputError, match="2 packs side by side"):
+        load(beside)
+    chosen = {"voltage": "Pack 1 Cell {n} (mV)", "current": "Pack 1 Current (A)"}
+    np.testing.assert_allclose(load(beside, columns=chosen).voltage_v, VOLTAGE_V[:, :4])
+
+
+def test_a_temperature_that_may_be_in_fahrenheit_is_pointed_out(load, caplog):
+    load(plain("Time", "I (A)", "Temp1", fields=lambda out_a: [out_a, 80]))
+    assert "--unit temperature=F" in caplog.text

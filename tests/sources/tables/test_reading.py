@@ -123,7 +123,7 @@ def test_dates_that_may_start_with_day_or_month(load):
             CLEAN + table("current_a,time_s,cell_1_v,cell_2_v", "{i},{t},{v},{v2}"),
             "line 62: a second, different",
         ),
-        (table(HEADER, LINE, range(59, -1, -1)), "runs backwards"),
+        (table(HEADER, LINE, [k ^ 1 for k in range(60)]), "runs backwards"),
         (table(HEADER + "\ns,mA,V,V,C,Ah", LINE), "in A by its name, but 'mA'"),
         (table(HEADER, "{t},{i},,,{c},{ah}"), "'cell_1_v' is empty"),
         (HEADER, "no rows"),

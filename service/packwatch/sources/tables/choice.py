@@ -11,13 +11,14 @@ from packwatch.common.arrays import Floats
 from packwatch.sources.tables import hints
 from packwatch.sources.tables.apps import App
 from packwatch.sources.tables.column import Column, Found
-from packwatch.sources.tables.columns import in_order, only
+from packwatch.sources.tables.columns import LONE_LETTER, in_order, only
 from packwatch.sources.tables.sample import Sample, typical
 from packwatch.sources.tables.units import UNITS, Unit, fold
 
 _CELL_V = (0.8, 20.0)
 """From a NiMH cell to a hybrid's block of twelve."""
 _LITHIUM_V = (2.0, 4.5)
+_NO_CELL = 0xFFFF
 
 _FOLLOWED = 0.3
 """A correlation of steps from which the cells are taken to follow a current."""
@@ -48,8 +49,11 @@ def cells_of(found: Found, sample: Sample) -> list[Column]:
     if taps and not voltages:
         return in_order(taps)
     whole_v = _stated_v(voltages[0], sample) if voltages else math.inf
-    if len(taps) > 1 and math.isclose(sum(_stated_v(tap, sample) for tap in taps), whole_v, rel_tol=0.05):
-        return in_order(taps)
+    if len(taps) > 1:
+        fitted = [volts for tap in taps if (volts := _stated_v(tap, sample)) != _NO_CELL]
+        scales = (1,) if taps[0].unit else (1, 1e3)
+        if any(math.isclose(sum(fitted) / per, whole_v, rel_tol=0.05) for per in scales):
+            return in_order(taps)
     for family in sorted(_families(found.get("cells?", [])), key=_promise, reverse=True):
         if 0 < (cell_v := _cell_v(family, sample)) < (whole_v or math.inf) / 1.5:
             return in_order(family)
@@ -68,7 +72,9 @@ def _families(columns: list[Column]) -> list[list[Column]]:
     """Columns whose names differ only in their numbers. A number that all share is not one of them."""
     alike = defaultdict(list)
     for column in columns:
-        alike[re.sub(r"\d{1,6}", "#", fold(column.name))].append(column)
+        form = re.sub(r"\d{1,6}", "#", fold(column.name))
+        is_lettered = len(column.number) > form.count("#")
+        alike[LONE_LETTER.sub("#", form) if is_lettered else form].append(column)
     families = []
     for family in alike.values():
         varies = [len(set(place)) > 1 for place in zip(*(each.number for each in family), strict=False)]
@@ -91,9 +97,14 @@ def _cell_v(family: list[Column], sample: Sample) -> float:
     sizes = np.array([typical(sample.values(column)) for column in first])
     if not (usual := typical(sizes)):
         return 0.0
-    volts = usual / (family[0].unit.per if family[0].unit else 1e3 if usual > 100 else 1)
+    volts = usual / (family[0].unit.per if family[0].unit else counts_per_volt(usual))
     low, high = _CELL_V if is_voltage or is_cell else _LITHIUM_V
     return volts if low < volts < high and np.mean(np.abs(sizes - usual) < 0.2 * usual) > 0.6 else math.nan
+
+
+def counts_per_volt(usual: float) -> float:
+    """For cells with no unit: V, mV, or the 0.1 mV in which cell monitor chips count."""
+    return 1e4 if usual > 1e3 * _CELL_V[1] else 1e3 if usual > 100 else 1
 
 
 def without_padding(cells: list[Column], sample: Sample, doubts: list[str]) -> list[Column]:
@@ -140,6 +151,18 @@ def current_of(found: Found, cells: list[Column], sample: Sample, doubts: list[s
     return first
 
 
+def split_current(cells: list[Column], found: Found, sample: Sample) -> tuple[Column, Column] | None:
+    """Some loggers split the current: one column for charging, and one for discharging, each 0 in turn."""
+    ours = [column for column in found.get("current?", ()) if _belonging(column, cells[0]) >= 0]
+    charge = next((each for each in ours if hints.says_charging(each.name)), None)
+    discharge = next((each for each in ours if hints.says_discharging(each.name)), None)
+    if len(ours) != 2 or not charge or not discharge or charge == discharge or charge.unit != discharge.unit:
+        return None
+    charge_a, discharge_a = np.nan_to_num(sample.values(charge)), np.nan_to_num(sample.values(discharge))
+    is_one_way = all(each.min() * each.max() >= 0 for each in (charge_a, discharge_a))
+    return (charge, discharge) if is_one_way and np.mean(charge_a * discharge_a == 0) > 0.95 else None
+
+
 def _following(current: Floats, volts: Floats) -> float:
     """From 0 to 1, how well the steps of a cell's voltage go with those of a current in other rows."""
     with_current, with_volts = np.flatnonzero(np.isfinite(current)), np.flatnonzero(volts > 0)
@@ -164,7 +187,11 @@ def temperatures_of(found: Found, cells: list[Column], sample: Sample) -> list[C
     """Those plainly named, or else the battery's largest family of sensors."""
     plain = [*found.get("temperature", ()), *found.get("degrees", ())]
     if not plain and len(cells) > 1:
-        ours = [each for each in found.get("temperature?", ()) if _belonging(each, cells[0]) > 0]
+        ours = [
+            each
+            for each in found.get("temperature?", ())
+            if _belonging(each, cells[0]) > 0 or hints.is_only_a_temperature(each.name)
+        ]
         families = _families([each for each in ours if np.isfinite(sample.values(each)).any()])
         plain = max(families, key=_sensor_promise, default=[])
     return sorted(plain, key=lambda column: column.number)

@@ -3,10 +3,12 @@
 import re
 from dataclasses import dataclass
 
-from packwatch.sources.tables.units import UNITS, Unit, fold, unit_of
+from packwatch.sources.tables.units import STEP, UNITS, Unit, fold, unit_of
 
 BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
 LONGEST_NAME = 100
+_STEP_AT_THE_END = re.compile(rf"(.*(?:current|amps|_i))[ _]((?:{STEP}) ?m?a)")
+"""Only for a current, since the 10 of "cell 10 mV" is the cell's number."""
 _CLOCK_LAYOUT = re.compile(r"h+:m|yy|^utc$|^iso")
 
 
@@ -33,6 +35,8 @@ def split_unit(name: str) -> tuple[str, str]:
     start, slash, end = text.rpartition("/")
     if slash and not unit and is_unit(end):
         text, unit = start, end
+    if not unit and (stepped := _STEP_AT_THE_END.fullmatch(text)):
+        text, unit = stepped[1], stepped[2]
     return text, unit
 
 

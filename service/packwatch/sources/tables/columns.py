@@ -5,6 +5,7 @@ from collections import defaultdict
 from dataclasses import replace
 from functools import lru_cache
 from itertools import pairwise
+from string import ascii_lowercase
 
 from packwatch.common.errors import InputError, suggest
 from packwatch.common.text import excerpt
@@ -19,6 +20,8 @@ _OF_PACK = r"(?:pack|batt(?:ery)?|bat|string|stack|cell|total|terminal|measured|
 _VOLTAGE = r"(?:voltage|volts?|spannung|potential|u|v)"
 _HEAT = r"(?:temperature|temperatur|temp|温度)"
 _SOC = r"(?:bms|vcu|becm|hv|pack|batt(?:ery)?|bat){0,3}(?:soc|stateofcharge|ladezustand)"
+LONE_LETTER = re.compile(r"(?<![^\W\d_])(?<![(\[°])[a-p](?![^\W\d_])")
+_LONE_B = re.compile(r"(?<![a-z])b(?![a-z])", re.IGNORECASE)
 _AMOUNT = r"(?:capacity|cap|ah|q)"
 
 # Each kind of column: the role that gives it its units, and its names from the most to the least trusted.
@@ -90,22 +93,41 @@ _KINDS_OF_ROLE = {
 
 def find_columns(names: list[str], options: TableOptions) -> Found:
     ranked: dict[str, dict[int, list[Column]]] = defaultdict(lambda: defaultdict(list))
+    written, names = names, _with_letters_as_numbers(names)
     for index, name in enumerate(names):
         if 0 < len(name) < LONGEST_NAME and not name[0].isdigit() and (meaning := _meaning(name)):
             kind, rank, role, unit, number = meaning
             ranked[kind][rank].append(Column(index, name, role, unit, number))
     found: Found = {kind: by_rank[min(by_rank)] for kind, by_rank in ranked.items()}
     add_hinted(found, names)
+    if names != written:
+        found = {kind: [replace(c, name=written[c.index]) for c in some] for kind, some in found.items()}
     for role, pattern in options.columns.items():
         for kind in (*_KINDS_OF_ROLE[role], HINTED.get(role, "")):
             found.pop(kind, None)
-        if chosen := _named(role, pattern, names):
+        if chosen := _named(role, pattern, written):
             found["voltage" if role == "voltage" and "{n}" not in pattern else _KINDS_OF_ROLE[role][0]] = (
                 chosen
             )
         elif role == "time":
             found.pop("date", None)
     return found
+
+
+def _with_letters_as_numbers(names: list[str]) -> list[str]:
+    """Letters that run A, B, …, as in "Module 2 Cell B", count cells. They are not amperes or Celsius."""
+    if not any(_LONE_B.search(name[:LONGEST_NAME]) for name in names):
+        return names
+    alike = defaultdict(list)
+    for name in names:
+        alike[re.sub(r"\d{1,6}", "#", LONE_LETTER.sub("?", fold(name[:LONGEST_NAME])))].append(name)
+    renamed = {}
+    for some in alike.values():
+        letters = "".join(sorted({letter for name in some for letter in LONE_LETTER.findall(fold(name))}))
+        if len(letters) > 1 and ascii_lowercase.startswith(letters):
+            for name in some:
+                renamed[name] = LONE_LETTER.sub(lambda found: f" {ord(found[0]) - ord('a') + 1} ", fold(name))
+    return [renamed.get(name, name) for name in names]
 
 
 def missing_roles(found: Found) -> list[str]:

@@ -12,6 +12,8 @@ from packwatch.sources.tables.units import Unit, fold, unit_of
 
 HINTED = {"time": "time?", "current": "current?", "voltage": "cells?", "temperature": "temperature?"}
 """The kind under which the candidates for each role are found."""
+_AGGREGATE = re.compile(r"\.mean$|^mean_(?=.*\d)")
+"""As Grafana and InfluxDB name a mean over time, which is not one over the cells."""
 
 
 @lru_cache(4096)
@@ -38,8 +40,12 @@ _says_current = _any_word(
     r"\w*current curr amps? amper\w* \w*str[oöø]+m\w* courant intensi\w* corr?i?ente pr[aą]d proud",
     r"virta áram akım\w* ток струм \w*(电流|電流|전류)\w*",
 )
-_says_temperature = _any_word(r"\w*temp temp[eé]r\w* \w+temp[eé]ratur\w* ntc темп\w* \w*(温度|온도)\w*")
+says_temperature = _any_word(
+    r"\w*temps? tcell temp[eé]r\w* \w+temp[eé]ratur\w* ntc темп\w* \w*(温度|온도)\w*"
+)
 _says_time = _any_word(r"\w*time \w*stamp ts date\w* datum \w*zeit epoch unix utc changed updated время дата")
+says_charging = _any_word(r"charg\w* chg lade\w* 充电\w*")
+says_discharging = _any_word(r"discharg\w* dsg dchg entlade\w* 放电\w*")
 is_summary = _any_word(
     r"min\w* max\w* avg average mean median lowest highest мин\w* макс\w* \w*最[高低大小]\w*"
 )
@@ -54,6 +60,11 @@ is_other_device = _any_word(
 )
 
 
+def is_only_a_temperature(name: str) -> bool:
+    """It does not say of what, so in a battery's table it is the battery's."""
+    return len(words(split_unit(name)[0])) == 1 and says_temperature(name)
+
+
 def add_hinted(found: Found, names: list[str]) -> None:
     """Add candidates for the roles that no column is plainly named for. A time may always have a rival."""
     plain = {column.index for columns in found.values() for column in columns}
@@ -63,7 +74,10 @@ def add_hinted(found: Found, names: list[str]) -> None:
     for index, name in enumerate(names):
         if index in plain or not 0 < len(name) < LONGEST_NAME:
             continue
-        role, unit = _hint(name) or ("time" if index == 0 and not name[0].isdigit() else "", None)
+        role, unit = _hint(name) or ("", None)
+        if index == 0 and role != "time" and not name[0].isdigit():
+            stated = (unit_of("time", word) for word in words(name) if len(word) > 1)
+            found.setdefault("time?", []).append(Column(0, name, "time", next(filter(None, stated), None)))
         if role in open_roles:
             number = tuple(map(int, re.findall(r"\d{1,6}", name)))
             found.setdefault(HINTED[role], []).append(Column(index, name, role, unit, number))
@@ -73,18 +87,22 @@ def add_hinted(found: Found, names: list[str]) -> None:
 def _hint(name: str) -> tuple[str, Unit | None] | None:
     if not words(name) or name.startswith("|"):
         return None
+    name = _AGGREGATE.sub("", name)
     stated = split_unit(name)[1]
+    if not stated and " " not in name and _says_current(topic := name.rpartition("/")[2]):
+        name = topic  # The levels above say where it is filed, as in bms/soc/current.
     if not stated and len(words(name)) > 1 and is_unit(words(name)[-1]) and not name[-1].isdigit():
         stated = words(name)[-1]
     if _says_time(name):
         return "time", unit_of("time", stated)
     if is_no_measurement(name) or "%" in name:
         return None
-    if (unit := unit_of("temperature", stated)) or (not stated and _says_temperature(name)):
+    is_sensor = says_temperature(name) or (says_battery(name) and words(name)[-1] == "t")
+    if (unit := unit_of("temperature", stated)) or (not stated and is_sensor):
         return "temperature", unit
     if is_summary(name):
         return None
-    if (unit := unit_of("current", stated)) or (not stated and _says_current(name)):
+    if (unit := unit_of("current", stated)) or (not stated and (_says_current(name) or name == "A")):
         return "current", unit
     if re.search(r"\d", name) and ((unit := unit_of("voltage", stated)) or not stated):
         return "voltage", unit

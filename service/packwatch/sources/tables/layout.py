@@ -17,11 +17,13 @@ from packwatch.sources.tables.columns import (
 )
 from packwatch.sources.tables.header import Header
 from packwatch.sources.tables.sample import Rows, Sample, typical
+from packwatch.sources.tables.strings import check_one_string
 from packwatch.sources.tables.times import Clock, clock_of
-from packwatch.sources.tables.units import UNITS
+from packwatch.sources.tables.units import UNITS, Unit
 
 _HIGHEST_V = 1500.0
 _HIGHEST_CELL_V = 100.0
+_HOT_C = 55.0
 _DENSE = 0.8
 """A table with a current in a smaller share of its rows writes each value at its own time."""
 
@@ -42,6 +44,8 @@ class Layout:
     counter_is_net: bool
     state: Column | None
     soc: Column | None = None
+    discharge_current: Column | None = None
+    """If there is one, `current` holds only what charges."""
     is_sparse: bool = False
     usual_cell: float = 0.0
     """The size of a cell's voltage as it is written."""
@@ -51,13 +55,13 @@ class Layout:
 
     @property
     def numbers(self) -> list[Column]:
-        current, soc = ([column] if column else [] for column in (self.current, self.soc))
-        return [*current, *self.cells, *self.temperatures, *self.counters, *soc]
+        measured = [self.current, *self.cells, *self.temperatures, *self.counters, self.soc]
+        return [column for column in (*measured, self.discharge_current) if column]
 
     @property
     def sign_is_agreed(self) -> bool:
         """Clean tables and cyclers count a charge as positive. Apps and loggers do as they please."""
-        return len(self.cells) == 1 or is_clean(self.header)
+        return len(self.cells) == 1 or bool(self.discharge_current) or is_clean(self.header)
 
 
 def is_clean(header: Header) -> bool:
@@ -80,7 +84,13 @@ def settle(header: Header, sample: Sample, options: TableOptions) -> Layout:
         doubts += _doubts_about_numbers(header.names, cells, is_plain="cells" in found)
     if not is_clean(header):
         cells = choice.without_padding(cells, sample, doubts)
-    current = choice.current_of(found, cells, sample, doubts)
+    check_one_string(header.names, found, cells, sample, options)
+    current, discharge_current = choice.split_current(cells, found, sample) or (
+        choice.current_of(found, cells, sample, doubts),
+        None,
+    )
+    if current and discharge_current:
+        doubts.append(f"the current is taken to be {current.name!r} less {discharge_current.name!r}")
     if current is None and len(cells) == 1:
         raise ValueError(explain_missing(header.names, "current", options))
     if current is None and "current" not in options.columns:
@@ -94,10 +104,13 @@ def settle(header: Header, sample: Sample, options: TableOptions) -> Layout:
     layout = Layout(header, app, sample.decimal, clock, current, cells, temperatures, counters, is_net, state)
     layout.doubts = doubts
     layout.soc = choice.soc_of(found, sample, app)
-    layout.is_sparse = bool(current and 0 < len(sample.texts(current)) < _DENSE * len(sample.rows))
+    with_current = sum(len(sample.texts(column)) for column in (current, discharge_current) if column)
+    layout.is_sparse = 0 < with_current < _DENSE * len(sample.rows)
     if clock.unit_is_assumed:
         layout.assumed["time"] = clock.column.name
     _settle_units(layout, sample)
+    if layout.current and discharge_current:
+        layout.discharge_current = replace(discharge_current, unit=layout.current.unit)
     return layout
 
 
@@ -156,6 +169,9 @@ def _settle_units(layout: Layout, sample: Sample) -> None:
                 "Settle it with --unit voltage=V or voltage=mV, or with --decimal."
             )
     volt = UNITS["voltage"]["mv" if in_millivolts else "v"]
+    if in_millivolts and some[0].number and choice.counts_per_volt(layout.usual_cell) == 1e4:
+        volt = Unit("0.1 mV", per=1e4)
+        layout.doubts.append(f"{some[0].name!r} has no unit and is read in steps of 0.1 mV. See --unit")
     layout.cells = [column if column.unit else replace(column, unit=volt) for column in layout.cells]
 
     if layout.current and layout.current.unit is None:
@@ -171,8 +187,15 @@ def _settle_units(layout: Layout, sample: Sample) -> None:
         layout.current, layout.assumed["current"] = replace(layout.current, unit=UNITS["current"]["a"]), name
     for at, column in enumerate(layout.temperatures):
         if column.unit is None:
-            unit = UNITS["temperature"]["k" if 230 < typical(sample.values(column)) < 400 else "c"]
-            layout.temperatures[at] = replace(column, unit=unit)
+            usual = typical(sample.values(column))
+            layout.temperatures[at] = replace(
+                column, unit=UNITS["temperature"]["k" if 230 < usual < 400 else "c"]
+            )
+            if at == 0 and _HOT_C < usual <= 230:
+                layout.doubts.append(
+                    f"{column.name!r} has no unit and is read as {usual:g} °C. "
+                    "If it is °F, add --unit temperature=F"
+                )
     for at, column in enumerate(layout.counters):
         if column.unit is None:
             layout.counters[at], layout.assumed["ah"] = replace(column, unit=UNITS["ah"]["ah"]), column.name

@@ -27,6 +27,7 @@ MAX_SORTED_READINGS = 5_000_000
 _MOST_COLUMNS, _MOST_PREAMBLE_LINES, _SAMPLED_ROWS = 24, 30, 2000
 _BLOCK_CHARACTERS = 2 << 20
 _TIMES = ("time", "date", "time?")
+_MODULE = re.compile(r"(?:module?|mod|segment|bank|slave|cmu|ic)[\W_]*(?:no|nr|num|number|id|index|idx)?\W*")
 _VALUE = re.compile(r"_?(?:value|val|state|reading|wert)")
 
 
@@ -39,6 +40,11 @@ class Long:
     shared: list[int]
     """The columns that are copied: the time first, and what else belongs to the time."""
     unit: int | None = None
+    module: int | None = None
+    """The column that numbers the modules, if the cells' numbers start again in each."""
+
+    def name_in(self, row: list[str]) -> str:
+        return row[self.name] if self.module is None else f"{row[self.module]}_{row[self.name]}"
 
 
 def long_by_cell(header: Header, lines: list[str]) -> Long | None:
@@ -47,7 +53,8 @@ def long_by_cell(header: Header, lines: list[str]) -> Long | None:
     numbers = header.cell_numbers()
     if not numbers or "voltage" not in found or "cells" in found:
         return None
-    seen = {row[numbers[0]] for row in records_of(header, lines[header.data_line - 1 :])}
+    rows = list(records_of(header, lines[header.data_line - 1 :]))
+    seen = {row[numbers[0]] for row in rows}
     if len(seen) < 2 or not all(re.fullmatch(r"\d{1,6}", text) for text in seen - {""}):
         return None
     shared = [column.index for kind in (*_TIMES, "current", "current?") for column in found.get(kind, ())]
@@ -57,7 +64,10 @@ def long_by_cell(header: Header, lines: list[str]) -> Long | None:
         for kind, heading in (("voltage", "cell {}"), ("temperature", "temperature {}"))
         for column in found.get(kind, [])[:1]
     }
-    return Long(header, numbers[0], values, list(dict.fromkeys(shared)))
+    module = next((index for index, name in enumerate(header.names) if _MODULE.fullmatch(fold(name))), None)
+    if module is not None and len({(row[module], row[numbers[0]]) for row in rows}) == len(seen):
+        module = None
+    return Long(header, numbers[0], values, list(dict.fromkeys(shared)), module=module)
 
 
 def long_by_name(lines: list[str]) -> Long | None:
@@ -65,6 +75,8 @@ def long_by_name(lines: list[str]) -> Long | None:
     for header in headers_in(lines[:_MOST_PREAMBLE_LINES], TableOptions()):
         if 3 <= len(header.names) <= _MOST_COLUMNS and not any(map(is_value, header.names)):
             below = lines[header.line :]
+            if lines[header.line - 1].startswith(("#group", "#datatype", "#default")):
+                continue  # InfluxDB annotates its columns above their headings.
             rows = list(records_of(header, below[:: len(below) // _SAMPLED_ROWS + 1]))
             if rows and (long := _shape(header, rows)):
                 return long
@@ -100,7 +112,7 @@ class Wide:
         packs, runs, readings, last = set(), 0, 0, None
         for _, row in self._readings():
             readings += 1
-            if (name := row[long.name]) != last:
+            if (name := long.name_in(row)) != last:
                 runs, last = runs + 1, name
                 if name not in self._headings:
                     self._add(name, "" if long.unit is None else row[long.unit])
@@ -134,7 +146,7 @@ class Wide:
 
     def _readings(self) -> Iterator[tuple[int, list[str]]]:
         long, header = self._long, self._long.header
-        needed = max(long.name, *long.values, *long.shared) + 1
+        needed = max(long.name, long.module or 0, *long.values, *long.shared) + 1
         for block in self._lines(header.data_line):
             for number, line in enumerate(block.lines, block.first):
                 row = header.split(line.replace("\xa0", " "))
@@ -167,23 +179,21 @@ class Wide:
         count = len(long.values)
         places = {name: len(long.shared) + count * k for k, name in enumerate(self._headings)}
         yield from [""] * (long.header.line - 1)
-        yield _joined(
-            [*(long.header.names[index] for index in long.shared), *chain(*self._headings.values())]
-        )
+        yield joined([*(long.header.names[index] for index in long.shared), *chain(*self._headings.values())])
         written = long.header.line
         wide: list[str] = []
         shared = None
         for number, row in self._in_time or self._readings():
-            place, own = places[row[long.name]], [row[index] for index in long.shared]
+            place, own = places[long.name_in(row)], [row[index] for index in long.shared]
             if own != shared or wide[place]:
                 if wide:
-                    yield _joined(wide)
+                    yield joined(wide)
                 if not self.is_sorted:
                     yield from [""] * (number - written - 1)
                 wide, shared, written = own + [""] * (count * len(places)), own, number
             wide[place : place + count] = [row[index] for index in long.values]
-        yield _joined(wide)
+        yield joined(wide)
 
 
-def _joined(row: Iterable[str]) -> str:
+def joined(row: Iterable[str]) -> str:
     return "\0".join(row).replace("\t", " ").replace('"', "'").replace("\0", "\t")

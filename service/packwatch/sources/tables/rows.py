@@ -142,6 +142,10 @@ class RowParser:
             raise TableError(
                 f"{self.layout.clock.column.name!r} is out of range near here. Check its unit.", block.first
             )
+        if self.layout.discharge_current:
+            last = len(self.columns) - 1
+            values[:, 1] = _net_current_a(values[:, 1], values[:, last])
+            values = np.delete(values, last, axis=1)
         return values if self.layout.current else np.insert(values, 1, np.nan, axis=1)
 
     def _regular_form(self) -> numbers.Form | None:
@@ -259,3 +263,9 @@ class RowParser:
     def _note(self, why: str, number: int) -> None:
         count, first = self.odd_rows.get(why, (0, number))
         self.odd_rows[why] = count + 1, first
+
+
+def _net_current_a(charge_a: Floats, discharge_a: Floats) -> Floats:
+    """The idle column may be 0 or empty, and the discharge may be written with either sign."""
+    net_a = np.abs(np.nan_to_num(charge_a)) - np.abs(np.nan_to_num(discharge_a))
+    return np.where(np.isnan(charge_a) & np.isnan(discharge_a), np.nan, net_a)

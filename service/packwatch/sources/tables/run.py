@@ -13,6 +13,7 @@ from packwatch.sources.table_options import TableOptions
 from packwatch.sources.tables import sparse
 from packwatch.sources.tables.header import MAX_PREAMBLE_LINES, Header, TableError, find_header
 from packwatch.sources.tables.layout import Layout, settle
+from packwatch.sources.tables.lists import unpacked
 from packwatch.sources.tables.long import LinesFrom, Long, Wide, long_by_cell, long_by_name
 from packwatch.sources.tables.part import Part
 from packwatch.sources.tables.rows import Lines, RowParser, lines_of, records_of, sample_of
@@ -24,6 +25,7 @@ log = logging.getLogger(__name__)
 Blocks = Callable[[], Iterator[bytes]]
 
 _DATE_RESOLUTION_S = 2.0
+_MOST_REVERSED_VALUES = 20_000_000
 
 
 class Run:
@@ -41,6 +43,8 @@ class Run:
         try:
             lines: LinesFrom = partial(_lines, blocks)
             head = _head(lines)
+            if lists := unpacked(head, lines):
+                lines, head = lists.lines, _head(lists.lines)
             if isinstance(header := _heading(head, self.options), Long):
                 wide = Wide(header, lines)
                 place += " once sorted by time" * wide.is_sorted
@@ -57,6 +61,9 @@ class Run:
         chunks = (values for block in lines(layout.header.data_line) if len(values := parser.parse(block)))
         if (first := next(chunks, None)) is None:
             raise TableError("has no row with a time, a current and a voltage. Export it again.")
+        if _is_newest_first(first[:, 0]):
+            first = _reversed(layout, chain([first], chunks))
+            log.warning("%s: its rows go from the newest to the oldest, and are read in reverse", place)
         self._begin(layout, first[:, 0])
         part = Part(place, layout, self.options, self.newest_ah)
         for values in part.with_sign(self._in_time(place, layout, first, chunks)):
@@ -117,6 +124,27 @@ class Run:
             by_clock_s = max(stamps[0] + self.timeline.offset_s, self.timeline.newest_s)
             if by_date_s > self.timeline.newest_s and abs(by_date_s - by_clock_s) > _DATE_RESOLUTION_S:
                 self.timeline.begin_at(stamps[0], by_date_s)
+
+
+def _is_newest_first(times_s: Floats) -> bool:
+    steps_s = np.diff(times_s)
+    return int(np.sum(steps_s < 0)) > max(1, 20 * int(np.sum(steps_s > 0)))
+
+
+def _reversed(layout: Layout, chunks: Iterator[Floats]) -> Floats:
+    """All rows at once, from the oldest. The clock's start moves with them."""
+    held, values = [], 0
+    for chunk in chunks:
+        held.append(chunk)
+        if (values := values + chunk.size) > _MOST_REVERSED_VALUES:
+            raise TableError(
+                f"{layout.clock.column.name!r} runs backwards, and over {_MOST_REVERSED_VALUES:,} values are "
+                "too many to reverse. Sort the rows from the oldest."
+            )
+    rows = np.vstack(held)[::-1].copy()
+    if layout.clock.start_unix_s:
+        layout.clock.start_unix_s += rows[0, 0] - rows[-1, 0]
+    return rows
 
 
 def _lines(blocks: Blocks, start: int) -> Iterator[Lines]:

@@ -37,18 +37,19 @@ class Clock:
 
 def clock_of(header: Header, found: Found, sample: Sample, options: TableOptions) -> Clock:
     dates = [column for column in found.get("date", ()) if sample.texts(column)]
-    hinted = [column for column in found.get("time?", ()) if _tells_the_date(column, sample)]
+    candidates = [*found.get("time?", ()), *_written_as_times(header, found, sample)]
+    hinted = [column for column in candidates if _tells_the_date(column, sample)]
     date = max([*dates, *hinted], key=lambda column: _merit(column, sample), default=None)
     time = only(found, "time")
-    if not time and (not date or _is_bare_date(sample.texts(date)[0])):
-        time = next((each for each in found.get("time?", ()) if _tells_the_time(each, sample)), None)
+    if not time and (not date or stamps.is_bare_date(sample.texts(date)[0])):
+        time = next((each for each in candidates if _tells_the_time(each, sample)), None)
     if date and (not time or not sample.texts(time) or _dates_are_better(time, date, sample)):
         time = date
     if not (time := time or next(iter(found.get("date", ())), None)):
         raise ValueError(explain_missing(header.names, "time", options))
 
     first = next((text for text in sample.texts(time) if any(map(str.isdigit, text))), "")
-    has_day = stamps.is_clock(first) and date and all(map(_is_bare_date, sample.texts(date)))
+    has_day = stamps.is_clock(first) and date and all(map(stamps.is_bare_date, sample.texts(date)))
     if has_day or stamps.is_date(first):
         return _dated(time, date if has_day else None, first, sample, options)
     dates_s, known = _dates_s(date, sample, options) if date and date != time else (None, False)
@@ -62,6 +63,18 @@ def clock_of(header: Header, found: Found, sample: Sample, options: TableOptions
     if dates_s is not None and known and np.isfinite(dates_s).any():
         clock.start_unix_s = _first(dates_s)
     return clock
+
+
+def _written_as_times(header: Header, found: Found, sample: Sample) -> list[Column]:
+    """The columns that hold dates or times of day under an unknown name, if none is plainly named."""
+    if "time" in found or not sample.rows:
+        return []
+    taken = {column.index for kind, some in found.items() if kind != "cells?" for column in some}
+    return [
+        Column(index, name, "time", None)
+        for index, (name, text) in enumerate(zip(header.names, sample.rows[0], strict=False))
+        if index not in taken and (stamps.is_date(text) or (text.count(":") > 1 and stamps.is_clock(text)))
+    ]
 
 
 def _tells_the_date(column: Column, sample: Sample) -> bool:
@@ -80,8 +93,9 @@ def _tells_the_time(column: Column, sample: Sample) -> bool:
 
 
 def _fineness(column: Column, sample: Sample) -> float:
-    """The share of the rows that have a time of their own. One that often steps back has none."""
-    if np.mean(np.diff(sample.values(column), prepend=0) < 0) > 0.1:
+    """The share of the rows that have a time of their own. One that steps to and fro has none."""
+    steps = np.diff(sample.values(column))
+    if min(np.sum(steps < 0), np.sum(steps > 0)) > 0.1 * len(sample.rows):
         return 0.0
     return len(set(sample.texts(column))) / len(sample.rows)
 
@@ -146,10 +160,6 @@ def _first(values: Floats) -> float:
     return float(next(iter(values[np.isfinite(values)]), np.nan))
 
 
-def _is_bare_date(text: str) -> bool:
-    return ":" not in text and stamps.is_date(text)
-
-
 def _date_order(column: Column, sample: Sample, options: TableOptions) -> tuple[stamps.DateOrder, bool]:
     """An order that gives the right intervals, and whether it is known to give the right dates too."""
     if options.date_order:
@@ -189,9 +199,10 @@ def _calendar_unit(values: Floats, column: Column, named_as_date: bool) -> Unit 
         as_days = column.unit or step < (0.05 if named_as_date else 1e-3)
         return replace(_DAYS, plus=stamps.SPREADSHEET_EPOCH_S) if as_days else None
     if unit_s := stamps.epoch_unit_s(first):
-        return (None if named_as_date else column.unit) or next(
-            unit for unit in UNITS["time"].values() if math.isclose(unit.per * unit_s, 1)
-        )
+        stated = None if named_as_date else column.unit
+        if stated and first * stated.times / stated.per < stamps.EPOCH_RANGE_S[1]:
+            return stated
+        return next(unit for unit in UNITS["time"].values() if math.isclose(unit.per * unit_s, 1))
     return None
 
 

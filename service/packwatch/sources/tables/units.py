@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,6 +51,9 @@ UNITS = {
         (Unit("As", per=3600), "coulomb coulombs"),
     ),
 }
+STEP = r"0[.,]0{0,3}1|10{1,2}(?= ?m[avs])"
+"""What a BMS counts in, as in "0.1A" or "10mV"."""
+_STEPPED = re.compile(rf"\s*[x×*]?(?P<step>{STEP}) ?(?P<unit>\D+)")
 
 
 def fold(text: str) -> str:
@@ -65,7 +68,11 @@ def unit_of(role: str, text: str) -> Unit | None:
     """The unit that `text` spells, as in `mA.h`, `[V]` or `°C` with its degree sign damaged."""
     if role == "soc" and text.strip(" ()[]") == "%":
         return UNITS[role]["%"]
-    if re.search(r"[\d%/ω]", text := fold(text).replace("ï¿1⁄2", "")):
+    text = fold(text).replace("ï¿1⁄2", "")
+    if (stepped := _STEPPED.fullmatch(text)) and (unit := unit_of(role, stepped["unit"])):
+        step = stepped["step"].replace(",", ".")
+        return replace(unit, name=f"{step} {unit.name}", per=round(unit.per / float(step), 6))
+    if re.search(r"[\d%/ω]", text):
         return None
     return UNITS[role].get(re.sub("[^a-z]", "", text)) or UNITS[role].get(re.sub("[^а-я]", "", text))
 
