@@ -99,7 +99,7 @@ def test_the_order_of_the_ranking():
         outcome("b", "ok", 0.8),
         Outcome(Path("a"), "failed", ""),
     ]
-    assert sorted(ranked[::-1], key=fleet.rank) == ranked
+    assert sorted([*ranked[1::2], *ranked[::2]], key=fleet.rank) == ranked
 
 
 def test_a_fault_of_our_own_is_the_outcome_of_its_file_alone(monkeypatch):

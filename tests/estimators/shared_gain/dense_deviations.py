@@ -1,4 +1,4 @@
-"""The deviation half of `shared-gain` in plain dense NumPy, to be read beside docs/diagnosis.md.
+"""The deviation half of `shared-gain` in plain dense NumPy, to be read beside docs/shared-gain.md.
 
 It takes the string filter's figures as given, and makes windows of whole arrays, matrices F, Q and H, and one
 gain K for all cells.

@@ -147,10 +147,10 @@ class History:
         miss[self.gaps], sigma[self.gaps] = 0.0, self.count_sigma[self.gaps]
         return Equations(miss, sigma, by_theta, np.ones(len(moved)))
 
-    def voltages(self, theta: Floats, soc: Floats, blur: float) -> tuple[Equations, Equations, Floats]:
+    def voltages(self, theta: Floats, soc: Floats, reach: float) -> tuple[Equations, Equations, Floats]:
         """The equations of the levels and of the steps, and the rested voltages.
 
-        Slopes are taken over `blur` to either side, and the errors widened to match.
+        Slopes are taken over `reach` to either side, and the errors widened to match.
         """
         family, points, errors = self.family, self.points, self.errors
         tables, tau_s = family.tables(theta), family.tau_s(theta)
@@ -161,12 +161,12 @@ class History:
         load_a = points["load_a"] - theta[of.OFFSET] * self.rated_ah * (1 - points["blind"][:, None])
         terms = np.column_stack([np.ones(len(soc)), points["hysteresis"], factor * (load_a @ lags)])
 
-        socs = soc + np.array([[0.0], [-blur], [blur]])
+        socs = soc + np.array([[0.0], [-reach], [reach]])
         places = family.places(theta, socs)
         here, below, above = values = _look_up(tables.T, places)
         values[..., 0] += beyond_ends_v(tables[0], socs)
-        ocv_slope_v = np.maximum(above[:, 0] - below[:, 0], 0) / (2 * blur)
-        slope_v = np.maximum(((above - below) * terms).sum(axis=1) / (2 * blur), 0.3 * ocv_slope_v)
+        ocv_slope_v = np.maximum(above[:, 0] - below[:, 0], 0) / (2 * reach)
+        slope_v = np.maximum(((above - below) * terms).sum(axis=1) / (2 * reach), 0.3 * ocv_slope_v)
         parts_v, ohm = here * terms, here[:, 2:] * factor
         shape = _look_up(family.ohm_basis, places[0])
 
@@ -179,11 +179,11 @@ class History:
         unseen_ohm = points["blind"] * ohm.sum(axis=1) + (left * ohm[:, 1:]).sum(axis=1)
         variance = (
             (errors.voltage * family.middle_v) ** 2
-            + (np.hypot(errors.soc, blur - FINEST) * slope_v) ** 2
+            + (np.hypot(errors.soc, reach - FINEST) * slope_v) ** 2
             + (errors.load * np.abs(parts_v[:, 2:]).sum(axis=1)) ** 2
             + (errors.unseen_c * self.rated_ah * unseen_ohm) ** 2
             + ((1 - np.abs(terms[:, 1])) * here[:, 1] / 2) ** 2
-            + ((blur - FINEST) * 0.05 * family.middle_v) ** 2
+            + ((reach - FINEST) * 0.05 * family.middle_v) ** 2
             + (0.1 * family.middle_v * self.gassing) ** 2
         )
         level = Equations(points["voltage_v"] - parts_v.sum(axis=1), np.sqrt(variance), by_theta, slope_v)

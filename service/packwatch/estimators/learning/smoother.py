@@ -23,8 +23,8 @@ from packwatch.estimators.learning.equations import (
 )
 from packwatch.estimators.learning.family import Family
 
-_COLD_BLURS = (0.08, 0.04, 0.02, *[FINEST] * 7)
-_WARM_BLURS = (0.02, *[FINEST] * 4)
+_COLD_REACHES = (0.08, 0.04, 0.02, *[FINEST] * 7)
+_WARM_REACHES = (0.02, *[FINEST] * 4)
 """The span of SOC over which each pass takes slopes. The first passes see only the curve's outline."""
 _SETTLED = 2e-3
 
@@ -62,16 +62,16 @@ def solve(family: Family, points: Record, errors: Errors, start: Floats | None =
     history = History(family, points, errors)
     theta = history.first_parameters() if start is None else start
     soc, prior_sigma = history.first_soc(theta), np.sqrt(np.diag(family.prior_covariance))
-    for number, blur in enumerate(_COLD_BLURS if start is None else _WARM_BLURS):
-        level, step, rested_v = history.voltages(theta, soc, blur)
+    for number, reach in enumerate(_COLD_REACHES if start is None else _WARM_REACHES):
+        level, step, rested_v = history.voltages(theta, soc, reach)
         count, prior = history.counts(theta, soc, guessed=number == 0), capacity_prior(family, theta)
         change = gauss_newton(family, theta, soc, level, count, [step, history.idle(theta), prior])
         # A pass moves no parameter by more than two sigmas, and the last ones are damped so as not to ring.
         too_far = max(1.0, np.abs(change.theta / prior_sigma).max() / 2, abs(change.theta[of.CAPACITY]) / 0.3)
-        share = (0.7 if blur == FINEST else 1.0) / too_far
+        share = (0.7 if reach == FINEST else 1.0) / too_far
         theta, soc = theta + share * change.theta, np.clip(soc + share * change.soc, -0.3, 1.3)
         theta[of.CAPACITY] = np.clip(theta[of.CAPACITY], -2.3, 2.3)
-        if blur == FINEST and max(abs(change.theta[of.CAPACITY]), np.abs(change.soc).mean()) < _SETTLED:
+        if reach == FINEST and max(abs(change.theta[of.CAPACITY]), np.abs(change.soc).mean()) < _SETTLED:
             break
     log_evidence = _log_evidence(history, theta, soc, [level, step, count], change)
     # The narrow side of the prior may hold the capacity back, but must not make it look known.

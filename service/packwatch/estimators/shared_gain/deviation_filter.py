@@ -11,7 +11,7 @@ and each window gives two measurements of them:
     soc_gap(level - x[R0] * drop - x[POLARISATION] * polarisation) = x[SOC] + x[CURVE_ERROR]
                                                                     + (x[OFFSET] + x[LAG_ERROR]) / s
 
-The last two states are what the model gets wrong. docs/diagnosis.md has every term, and why.
+The last two states are what the model gets wrong. docs/shared-gain.md has every term, and why.
 """
 
 import math

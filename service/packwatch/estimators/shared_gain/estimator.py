@@ -1,7 +1,7 @@
 """The default estimator: one rich filter for the string, and one shared gain for the cells' deviations.
 
 Series cells carry the same current, so what they have in common is estimated once, and how each
-differs is a small linear problem with the same gain for all. docs/diagnosis.md has the method.
+differs is a small linear problem with the same gain for all. docs/shared-gain.md has the method.
 """
 
 from collections.abc import Callable, Mapping
