@@ -100,6 +100,7 @@ def make_state(name="rig", cells=4, alerts=(), **changes):
         "discharge_power_w": 1400.0 * cells,
         "balance_gain_ah": 0.8,
         "current_offset_a": None,
+        "bms_soc": None,
         "measured": None,
         "learning": None,
         "weakest": weakest[:10],

@@ -17,6 +17,14 @@ from tests.api.staged import Staged, make_alert, make_state, serving
 
 TOKEN, READ_TOKEN = "correct-horse-battery", "only-looking"
 PACK = "/api/v1/packs/rig"
+OTHERWISE = {
+    **{("get", stored): 503 for stored in ("history", "cycles", "trends", "notes", "evidence")},
+    ("get", "recording"): 404,
+    ("post", "reset"): 204,
+    ("post", "snooze"): 422,
+    ("post", "notes"): 422,
+}
+"""The answers other than 200 to a request that is let in, with no database and no body."""
 
 
 def bearer(token):
@@ -34,7 +42,8 @@ def handshake(served, **options):
 
 @pytest.fixture(scope="module")
 def locked():
-    with serving(Staged(make_state(alerts=[make_alert("1")])), token=TOKEN, read_token=READ_TOKEN) as served:
+    state = make_state(alerts=[make_alert("1")], modules=[{"module": 1, "cells": [1, 2]}])
+    with serving(Staged(state), token=TOKEN, read_token=READ_TOKEN) as served:
         yield served
 
 
@@ -66,7 +75,7 @@ def test_every_data_route_needs_the_token(locked, headers):
 def test_the_token_opens_every_route(locked):
     for method, path in operations(locked):
         status = locked.http.request(method, path, headers=bearer(TOKEN)).status_code
-        assert status in ((503,) if path.endswith("history") else (200, 204)), path
+        assert status == OTHERWISE.get((method, path.rpartition("/")[2]), 200), path
 
 
 def test_the_read_token_changes_nothing():
@@ -74,7 +83,8 @@ def test_the_read_token_changes_nothing():
     with serving(backend, token=TOKEN, read_token=READ_TOKEN) as served:
         for method, path in operations(served):
             status = served.http.request(method, path, headers=bearer(READ_TOKEN)).status_code
-            assert status in ((200, 503) if method == "get" else (403,)), path
+            allowed = OTHERWISE.get((method, path.rpartition("/")[2]), 200)
+            assert status == (allowed if method == "get" else 403), path
         assert served.http.get("/api/v1/server", headers=bearer(READ_TOKEN)).json()["read_only"]
     assert backend.resets == [] and backend.known["1"]["acknowledged_at"] is None
 

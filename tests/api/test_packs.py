@@ -25,7 +25,7 @@ def test_the_state_is_served_as_posted(served):
     assert served.http.get(f"{PACK}/cells/4").json() == state["cells"][3]
     listed = served.http.get("/api/v1/packs").json()
     assert [pack["name"] for pack in listed] == [ODD_NAME, "rig"]
-    assert listed[1] == {key: value for key, value in state.items() if key != "cells"}
+    assert listed[1] == {key: value for key, value in state.items() if key not in ("cells", "modules")}
 
 
 def test_a_name_may_hold_what_a_url_must_escape(served):
@@ -93,7 +93,7 @@ def test_a_reset_that_cannot_be_done_says_why(served, monkeypatch):
     async def refuse(*_):
         raise InputError("The pack is starting again.")
 
-    monkeypatch.setattr(served.backend, "reset_cell", refuse)
+    monkeypatch.setattr(served.backend, "reset_cells", refuse)
     answer = served.http.post(f"{PACK}/cells/1/reset")
     assert (answer.status_code, answer.json()) == (409, {"detail": "The pack is starting again."})
 

@@ -76,7 +76,7 @@ def test_clients_are_limited_and_one_that_leaves_makes_room():
 def test_a_large_message_ends_the_stream():
     with serving() as served, connect(served.stream_url(), proxy=None) as stream:
         received(stream)
-        stream.send("x" * 5000)
+        stream.send("x" * (limits.BODY_BYTES + 1))
         with pytest.raises(ConnectionClosed, match="1009"):
             received(stream)
 

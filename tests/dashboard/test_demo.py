@@ -18,6 +18,7 @@ pytestmark = pytest.mark.slow
 
 CELLS = 24
 RESISTIVE = next(fault.cell for fault in planted_faults(CELLS) if fault.kind == "high_resistance")
+NAMED = re.compile(rf"Cell {RESISTIVE} \(module 1\): high resistance")
 
 
 class Demo:
@@ -60,7 +61,7 @@ def test_cells_are_drawn_and_change_and_the_weak_one_is_named_with_its_reason(de
     expect(voltage).to_have_text(re.compile(r"[34]\.\d{3}"))
     expect(voltage).not_to_have_text(voltage.inner_text())
 
-    expect(page.locator("#verdict")).to_contain_text(f"Cell {RESISTIVE}: high resistance")
+    expect(page.locator("#verdict")).to_contain_text(NAMED)
     expect(page.locator(f'[data-cell="{RESISTIVE}"]')).to_have_attribute("data-flagged", "true")
     expect(page.locator("#weakest li", has_text="High resistance")).to_contain_text(
         re.compile(f"Cell {RESISTIVE}.*mΩ")
@@ -70,7 +71,7 @@ def test_cells_are_drawn_and_change_and_the_weak_one_is_named_with_its_reason(de
 
 def test_an_alert_is_acknowledged(demo, page):
     page.goto(demo.url)
-    alert = page.locator("#alerts li", has_text=f"Cell {RESISTIVE}: high resistance")
+    alert = page.locator("#alerts li", has_text=NAMED)
     alert.get_by_role("button", name="Acknowledge").click()
     expect(alert).to_contain_text("acknowledged")
     expect(alert.get_by_role("button")).to_be_hidden()

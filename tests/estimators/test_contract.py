@@ -60,11 +60,10 @@ def rough(cells=70, rows=400, seed=0):
     )
 
 
-def assert_same(result, expected, rows=slice(None)):
+def assert_same(result, expected, rows=slice(None), rtol=0.0):
     for field in fields(result):
-        np.testing.assert_array_equal(
-            getattr(result, field.name), getattr(expected, field.name)[rows], field.name
-        )
+        found, wanted = getattr(result, field.name), getattr(expected, field.name)[rows]
+        np.testing.assert_allclose(found, wanted, rtol=rtol, err_msg=field.name)
 
 
 def assert_sound(result, readings):
@@ -103,7 +102,7 @@ def test_batches_and_kept_rows_change_nothing(name, cuts, share):
         keep = np.flatnonzero(is_kept[rows])
         assert_same(estimator.run(readings[rows], keep), whole, rows.start + keep)
         if rows.stop:
-            assert_same(estimator.latest(), whole, [rows.stop - 1])
+            assert_same(estimator.latest(), whole, [rows.stop - 1], rtol=1e-14)  # Another kernel writes it.
 
 
 @pytest.mark.parametrize("name", [name for name in ESTIMATORS if name not in ("coulomb", "hysteresis-ekf")])

@@ -112,7 +112,7 @@ def test_nothing_is_judged_before_there_is_evidence():
 def test_the_demo_names_its_cells_within_ten_hours():
     demo = DemoPack()
     watcher = Watcher(demo.pack.preset, demo.pack.cells).follow(demo.pack, 10, every_s=300)
-    assert watcher.named == planted(demo.faults)
+    assert beyond_drift(watcher, demo.faults) == planted(demo.faults)
 
 
 def test_a_rolling_lossy_scan_with_a_preset_is_enough():

@@ -258,3 +258,17 @@ def test_a_mended_joint_clears_under_a_steady_charge_and_leaves_the_soc_alone():
     assert watched.named == [("high_resistance", [3])]
     assert not watched.monitor.alerts.open()
     assert watched.state["cells"][2]["soc"] == pytest.approx(watched.state["soc_mean"], abs=0.02)
+
+
+def test_a_preset_with_quite_another_slope_gives_way_to_the_learned_curve():
+    pack = SimulatedPack(24, "lmo", faults=[Fault(5, "imbalance", 0.08)], step_s=10)
+    watched = Watched(pack, 48, model="nmc")
+    assert [(alert["kind"], alert["cells"]) for alert in watched.state["alerts"] if alert["cells"]] == [
+        ("imbalance", [5])
+    ]
+    soc = np.array([cell["soc"] for cell in watched.state["cells"]])
+    assert np.median(soc) - soc[4] == pytest.approx(0.08, abs=0.025)
+
+    resumed = Monitor(watched.monitor.settings, watched.monitor.given)
+    resumed.restore(saved := watched.monitor.save(), 0.0)
+    assert np.array_equal(*(each["estimator"]["deviations/ocv_v"] for each in (saved, resumed.save())))

@@ -12,8 +12,9 @@ import httpx
 import numpy as np
 
 from packwatch import read
+from packwatch.cell.writing import model_text
 from packwatch.daemon.config import load_config
-from tests.cell.cells import drive_steps, hppc_steps, run, save, slow_steps
+from tests.cell.cells import CELL, drive_steps, hppc_steps, run, save, slow_steps
 from tests.manual.pages import Command
 from tests.support import PACKWATCH, eventually, free_port
 
@@ -114,7 +115,7 @@ class Reader:
         if kind == ".csv" and laboratory_flag:
             save(_laboratory_test(name, laboratory_flag), path)
         elif kind == ".toml" and ("cell" in name or "model" in name):
-            path.write_text(self._run([*PACKWATCH, "models", "nmc"]), encoding="utf-8")
+            path.write_text(model_text(CELL), encoding="utf-8")
         elif kind in _LOGS:
             self._simulate("--out", name)
             self._provide("pack.toml")

@@ -59,9 +59,9 @@ def test_it_is_shown_and_never_taken_as_truth(tmp_path):
 def test_a_dbc_signal_holds_until_it_is_old_and_makes_no_row(tmp_path):
     text = dbc_text(3) + f"\nBO_ {SOC_ID} Charge: 8 BMS\n" + signal("Soc", "0|8@1+", 0.5, unit="%")
     others = [each for t in range(400) for each in (current_frame(t, -5), cell_frame(t + 0.1, 0, 3.7))]
-    frames = [*others, frame(2.5, SOC_ID, [123, *bytes(7)]), frame(4.5, SOC_ID, [255, *bytes(7)])]
+    frames = [*others, frame(2.5, SOC_ID, [123, *bytes(7)]), frame(300.5, SOC_ID, [255, *bytes(7)])]
     rows, plain = (rows_of(decoder_for(tmp_path, 3, text, **keys), frames) for keys in ({"soc": "Soc"}, {}))
     assert np.array_equal(rows.time_s, plain.time_s)
     assert np.array_equal(rows.voltage_v, plain.voltage_v, equal_nan=True)
-    assert rows.bms_soc[(rows.time_s > 3) & (rows.time_s < 20)] == pytest.approx(0.615)
-    assert np.isnan([rows.bms_soc[0], rows.bms_soc[-1], *plain.bms_soc]).all()
+    assert rows.bms_soc[(rows.time_s > 3) & (rows.time_s < 120)] == pytest.approx(0.615)
+    assert np.isnan([rows.bms_soc[0], *rows.bms_soc[rows.time_s > 125], *plain.bms_soc]).all()

@@ -73,7 +73,7 @@ def test_the_summary_and_the_printed_verdict_name_the_cell(replayed):
 
 def test_the_report_stands_alone_with_the_verdict_first_and_names_as_text(replayed):
     page = (replayed[0] / "r.html").read_text(encoding="utf-8")
-    parts = ["Cell 7 needs attention.", "Weakest cells", "<svg", "Quality of the data"]
+    parts = ["Cell 7 needs attention.", "<svg", "Weakest cells", "Quality of the data"]
     assert sorted(parts, key=page.index) == parts
     assert "&lt;b&gt;rig" in page
     assert not any(text in page for text in ("<b>rig", "<script", "src=", 'href="http'))

@@ -1,7 +1,8 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from packwatch.records.readings import Readings
 from tests.strings import monitor_for, readings_of, swinging, voltages, watch
 
 REST = np.zeros(900)
@@ -118,9 +119,7 @@ def test_balancing_is_no_weak_cell(flagged, neighbours_v):
     volts[bled[:, 5], 4:7] += [neighbours_v, -0.1, neighbours_v]
     monitor, rows = monitor_for(12, 0), readings_of(current, volts)
     if flagged:
-        rows = Readings(
-            rows.time_s, current, rows.charge_ah, volts, rows.temperature_c, rows.pack_voltage_v, bled
-        )
+        rows = replace(rows, balancing=bled)
     samples = monitor.feed(rows)
     assert monitor.alerts.take_changes() == []
     assert np.ptp(samples.cells["soc"][1000:], axis=1).max() < 0.03

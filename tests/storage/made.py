@@ -75,6 +75,8 @@ def state(name="rig", time_s=NOON, cells=4):
         "status": "warning",
         "soc": 0.61,
         "current_a": -41.5,
+        "bms_soc": None,
+        "modules": [],
         "measured": None,
         "learning": None,
         "weakest": [{"cell": 3, "kind": "high_resistance", "score": 1.2, "reason": "60 % more resistance"}],

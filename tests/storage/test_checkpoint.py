@@ -64,7 +64,8 @@ def test_a_checkpoint_of_any_version_opens_whole(path, tmp_path):
         np.testing.assert_allclose(
             found, np.array(expected[name], float), rtol=share, atol=allowed, err_msg=name
         )
-    assert monitor.alerts.open() == expected["alerts"] != []
+    added = {"modules": [], "snoozed_until": None}
+    assert monitor.alerts.open() == [added | alert for alert in expected["alerts"]] != []
 
 
 @every_fixture

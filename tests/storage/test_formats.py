@@ -59,5 +59,5 @@ async def test_a_spool_is_written_whole(version, postgresql, tmp_path):
         (folder := tmp_path / "spool" / kind).mkdir(parents=True)
         shutil.copy(FORMATS / f"{kind}-{version}.spool", folder / "000000000001.spool")
     pack = await assert_whole(postgresql, tmp_path, [])
-    stated = samples(TIME_S).pack["bms_soc"] if version > 1 else [None] * 8
-    assert pack["bms_soc"] == pytest.approx(list(stated), rel=1e-5)
+    stated = pytest.approx(list(samples(TIME_S).pack["bms_soc"]), rel=1e-5)
+    assert pack["bms_soc"] == (stated if version > 1 else [None] * 8)

@@ -40,7 +40,7 @@ async def test_every_query_finds_data_at_every_zoom(dsn, tmp_path):
     async with running(tmp_path, dsn, {PACK: 4}) as store:
         store.add_samples(PACK, samples(MIDNIGHT + np.arange(0, 120, 10)))
         store.add_alert(alert(pack=PACK))
-        store.add_entry("cycles", PACK, cycle(MIDNIGHT))
+        store.add_entry("cycles", PACK, cycle(MIDNIGHT, MIDNIGHT + 110))
         store.add_entry("notes", PACK, new_note(PACK, MIDNIGHT, "note", [3], "Tightened"))
         store.set_state(state(PACK))
         await store.drain()

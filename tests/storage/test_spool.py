@@ -136,7 +136,7 @@ def test_a_spool_that_was_deleted_under_the_daemon_is_counted_and_begun_again(tm
 
 
 def test_a_file_of_a_later_version_is_refused_and_left_alone(tmp_path):
-    (path := tmp_path / "000000000001.spool").write_bytes(b"packwatch spool 2\nsomething new")
+    (path := tmp_path / "000000000001.spool").write_bytes(b"packwatch spool 999\nsomething new")
     with pytest.raises(InputError, match="newer packwatch"):
         opened(tmp_path)
     assert path.exists()

@@ -117,7 +117,7 @@ def add_routes(app: FastAPI, context: Context) -> None:
     @app.post(f"{pack}/modules/{{m}}/reset", status_code=204, responses=problems(404, 409), tags=["packs"])
     async def reset_module(name: PackName, m: Annotated[int, Path(description="From 1.")]) -> None:
         """Forget what was learned of a module's cells, because it has been replaced. Their history stays."""
-        modules = context.pack(name).state.get("modules", [])
+        modules = context.pack(name).state["modules"]
         if not 1 <= m <= len(modules):
             has = f"the modules 1 to {len(modules)}" if modules else "no modules. Set cells_per_module"
             raise HTTPException(404, f"Pack {name!r} has {has}.")

@@ -1,5 +1,6 @@
 """The state of packs and of the process in Prometheus's terms: base units, and no series for the unknown."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -36,6 +37,8 @@ _PACK: _Table = {
     "balance_gain_ah": ("balance_gain_coulombs", "Usable charge that balancing would win back.", _HOUR_S),
     "current_offset_a": ("current_offset_amperes", "Learned offset of the current sensor.", 1),
 }
+_NAN_UNTIL_MEASURED = ("soh_capacity", "soh_resistance")
+"""Dashboards count on these series from the start. Any other figure is left out while it is not known."""
 _CELL: _Table = {
     "voltage_v": ("voltage_volts", "Voltage of the cell, while its reading is fresh.", 1),
     "soc": ("soc_ratio", "State of charge.", 1),
@@ -63,9 +66,10 @@ def _scaled(state: Mapping[str, Any], field: str, factor: float) -> float | None
 
 def _packs(states: Sequence[PackState]) -> Iterator[Metric]:
     for field, (name, text, factor) in _PACK.items():
-        yield _family(
-            f"pack_{name}", text, ["pack"], [([s["name"]], _scaled(s, field, factor)) for s in states]
-        )
+        series = [([s["name"]], _scaled(s, field, factor)) for s in states]
+        if field in _NAN_UNTIL_MEASURED:
+            series = [(labels, math.nan if figure is None else figure) for labels, figure in series]
+        yield _family(f"pack_{name}", text, ["pack"], series)
     yield _family(
         "pack_last_reading_timestamp_seconds",
         "Time of the newest reading.",

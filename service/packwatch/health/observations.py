@@ -45,7 +45,10 @@ class Figures:
 
     @classmethod
     def of(cls, estimates: Estimates, included: Bools) -> "Figures":
-        figures = estimates.soc, estimates.r0_ohm, estimates.capacity_ah
+        soc, ohm, ah = figures = estimates.soc, estimates.r0_ohm, estimates.capacity_ah
+        if included.sum() == 2:  # The better of the two is the typical one.
+            best = np.fmin.reduce(ohm[:, included], axis=1), np.fmax.reduce(ah[:, included], axis=1)
+            return cls(*figures, median(soc[:, included]), *(each[:, None] for each in best))
         return cls(*figures, *(median(figure[:, included]) for figure in figures))
 
     def at(self, time: int) -> "Figures":

@@ -67,6 +67,13 @@ def _is_mapped(bled: Bools, c: int) -> bool:
     return mapped
 
 
+@inline
+def _may_be_bled(cells: Cells, c: int, limits: Limits) -> bool:
+    """A reading that had jumped over the limit is more likely coming back than being bled."""
+    had_jumped = cells.voltage_v[c] >= limits.max_voltage_v and cells.unrest[c] > 0.5
+    return bool(cells.voltage_v[c] > limits.balanced_v and not had_jumped and len(cells.flags) > 1)
+
+
 @helper
 def find_shifts(bled: Bools, cells: Cells, s: String, limits: Limits) -> None:
     """Turn the suspect readings that have the shape of a lead's fault or current into shifts."""
@@ -86,7 +93,7 @@ def find_shifts(bled: Bools, cells: Cells, s: String, limits: Limits) -> None:
             elif _is_plain(dip_v, s, limits) and cells.falls[c] == 0:
                 if _is_echoed(cells, c, s):
                     _shift(cells, c, SHARED_LEADS)
-                elif limits.balanced_v < cells.voltage_v[c] < limits.max_voltage_v and count > 1:
+                elif _may_be_bled(cells, c, limits):
                     _shift(cells, c, DIP)
 
 

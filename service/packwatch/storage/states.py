@@ -26,4 +26,7 @@ def pack_state(state: PackState) -> tuple[str, bytes]:
 def unpack_state(summary: str, cells: bytes) -> PackState:
     fields = orjson.loads(zlib.decompress(cells))
     listed = [dict(zip(fields, values, strict=True)) for values in zip(*fields.values(), strict=True)]
-    return cast(PackState, {**orjson.loads(summary), "cells": listed})
+    # What an earlier release stored lacks the fields that have been added since.
+    state = {"bms_soc": None, "measured": None, "learning": None, "modules": [], **orjson.loads(summary)}
+    state["alerts"] = [{"modules": [], "snoozed_until": None, **alert} for alert in state["alerts"]]
+    return cast(PackState, {**state, "cells": listed})

@@ -82,6 +82,9 @@ class DenseDeviations:
                 string=(string["soc"][rows].mean(), string["soc_sigma"][end], string["hysteresis"][end]),
                 loads_v=np.array([drop_v[rows].mean(), string["polarisation_v"][rows].mean()]),
                 load_ripple_v=ripple(time_s[rows], load_v[rows]),
+                ripple_c=ripple(
+                    time_s[rows], np.nan_to_num(readings.current_a[rows]) / self.model.capacity_ah
+                ),
                 level_v=level_v + load_v[rows].mean(),
                 ripple_v=np.array([ripple(time_s[rows], column) for column in volts[rows].T]),
             )
@@ -123,7 +126,17 @@ class DenseDeviations:
         )
 
     def window(
-        self, seconds, counted, has_current, readings, string, loads_v, load_ripple_v, level_v, ripple_v
+        self,
+        seconds,
+        counted,
+        has_current,
+        readings,
+        string,
+        loads_v,
+        load_ripple_v,
+        ripple_c,
+        level_v,
+        ripple_v,
     ):
         n, scale, days = self.noise, self.scale, seconds / 86_400
         typical_v, w = np.nanmedian(level_v), np.nanmedian(ripple_v) if np.isfinite(ripple_v).any() else 0.0
@@ -163,11 +176,14 @@ class DenseDeviations:
         self.pull *= np.exp(-seconds / EPISODE_S)[:, None]
 
         # The ripple.
-        shows_resistance = w > 0.002 * scale and (not has_current or load_ripple_v > 0.3 * w)
+        shows_resistance = w > 0.002 * scale and (
+            not has_current or load_ripple_v > 0.3 * w or ripple_c > 0.1
+        )
+        scatter = 0.0
         if shows_resistance:
             noisy = (n.reading_v * scale / w) ** 2
             R = n.ripple**2 + noisy**2 + noisy / readings + (n.knee * k) ** 2
-            self.correct(np.eye(8)[R0], ripple_v / w - 1 - self.x[R0], R, caution=2)
+            scatter = self.correct(np.eye(8)[R0], ripple_v / w - 1 - self.x[R0], R, caution=2)
 
         # Jumps.
         def soc_gap(volts):
@@ -197,15 +213,16 @@ class DenseDeviations:
         H = np.array([s, 0, 0, *loads_v, 1, s, 1]) / s
         expected = x[SOC] + x[CURVE] + (x[OFFSET] + x[LAG]) / s
         innovation = np.where(self.elsewhere, np.nan, soc_gap(d - loads_v @ x[[R0, POLARISATION]]) - expected)
-        R = ((n.mean_v * scale) ** 2 + ((n.reading_v * scale) ** 2 + (n.skew * w) ** 2) / readings) / s**2
+        skew_v = w * max(n.skew / np.sqrt(readings), scatter)
+        R = ((n.mean_v * scale) ** 2 + (n.reading_v * scale) ** 2 / readings + skew_v**2) / s**2
         self.correct(H, innovation, R + curve_variance * min(travel / 0.01, 1), caution=1)
         self.seen |= np.isfinite(d)
         self.x[:OFFSET, self.seen] -= np.median(self.x[:OFFSET, self.seen], axis=1, keepdims=True)
 
     def correct(self, H, innovation, R, caution):
         innovation = innovation - np.nanmedian(innovation)
-        expected = H @ self.P @ H
-        R += caution * max((np.nanquantile(np.abs(innovation), 0.8) / 1.28) ** 2 - expected, 0)
+        expected, scatter = H @ self.P @ H, np.nanquantile(np.abs(innovation), 0.8) / 1.28
+        R += caution * max(scatter**2 - expected, 0)
         K, read, before = self.P @ H / (expected + R), np.isfinite(innovation), np.diag(self.P)[:4, None]
         self.x += np.outer(K, np.nan_to_num(innovation))
         self.P = self.P - np.outer(K, K) * (expected + R)
@@ -215,3 +232,4 @@ class DenseDeviations:
         shown = np.maximum(kept**2 * self.V + step * (step + 2 * kept * self.pull), 0)
         self.V = np.where(read, shown, self.V + before * (1 - kept) * self.seen)
         self.pull = kept * self.pull + step
+        return scatter

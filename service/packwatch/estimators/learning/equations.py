@@ -1,6 +1,7 @@
 """What each point says of the cell and of its own SOC, as equations linearised about a guess."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -55,9 +56,15 @@ class Equations:
     tail: float = 4.0
     """The degrees of freedom of Student's t, which the errors follow so that a wild one does not rule."""
 
-    @property
+    @cached_property
     def weight(self) -> Floats:
         return np.asarray((self.tail + 1) / (self.tail * self.sigma**2 + self.miss**2))
+
+    def whitened(self) -> Floats:
+        """`by_theta` with `miss` as a last column, each row times the root of its weight."""
+        rows = np.column_stack([self.by_theta, self.miss])
+        rows *= np.sqrt(self.weight)[:, None]
+        return rows
 
     @property
     def log_likelihood(self) -> float:
@@ -67,7 +74,8 @@ class Equations:
 
 def _about(parameter: int, miss: Floats, sigma: float) -> Equations:
     """Direct evidence of one parameter."""
-    by_theta = np.tile(np.arange(PARAMETERS) == parameter, (len(miss), 1)).astype(float)
+    by_theta = np.zeros((len(miss), PARAMETERS))
+    by_theta[:, parameter] = 1.0
     return Equations(miss, np.full(len(miss), sigma), by_theta, np.zeros(len(miss)), tail=20.0)
 
 
@@ -218,17 +226,15 @@ def lag_weights(tau_s: Floats) -> tuple[Floats, Floats]:
     """(LOADS, 1 + BRANCHES) What makes the current in each resistor from a point's loads, and the
     derivative of that by the logarithm of the time constant."""
     spacing = np.log(LAGS_S[1] / LAGS_S[0])
-    at = 1 + np.clip(np.log(tau_s / LAGS_S[0]) / spacing, 0, LOADS - 2)
-
-    def hats(at: Floats) -> Floats:
-        inside = np.r_[0.0, np.clip(at, 1, LOADS - 1)]
-        return np.asarray(np.maximum(1 - np.abs(np.arange(LOADS)[:, None] - inside), 0))
-
-    return hats(at), (hats(at + 0.25) - hats(at - 0.25)) / (0.5 * spacing)
+    at = np.zeros((3, 1, 1 + len(tau_s)))  # R0 takes the first load, which is the current itself.
+    own = 1 + (np.log(tau_s / LAGS_S[0]) / spacing).clip(0, LOADS - 2)
+    at[:, 0, 1:] = (own + np.array([[0.0], [-0.25], [0.25]])).clip(1, LOADS - 1)
+    here, below, above = np.maximum(1 - np.abs(np.arange(LOADS)[:, None] - at), 0)
+    return here, (above - below) / (0.5 * spacing)
 
 
 def _look_up(table: Floats, places: Floats) -> Floats:
     position = places * (GRID - 1)
     row = np.minimum(position.astype(np.intp), GRID - 2)
-    low = table[row]
-    return np.asarray(low + (position - row)[..., None] * (table[row + 1] - low))
+    low, high = table.take(row, axis=0), table.take(row + 1, axis=0)
+    return np.asarray(low + (position - row)[..., None] * (high - low))

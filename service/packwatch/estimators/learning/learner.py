@@ -22,8 +22,9 @@ HISTORY = 512
 _HINDSIGHT = 4 * HISTORY
 _REVISE_POINTS = (12, 200)
 """The fewest and the most new points between two revisions. Between those, it is a quarter of all so far."""
-_FITTED_POINTS = 50
-"""Less than a full discharge has nothing to add to a fitted model."""
+_DISCHARGE_POINTS = 50
+"""Those of a full discharge. Fewer have nothing to add to a fitted model."""
+_RETRY_POINTS = 2 * HISTORY
 _COMPARE_POINTS = 4096
 """The chemistries are compared whenever the points have doubled, or grown by this many."""
 _NAMED_LOG_ODDS = 5.0
@@ -135,7 +136,7 @@ class Learner:
 
     def _is_due(self) -> bool:
         fewest, most = _REVISE_POINTS
-        if not self.given.generic and self.taken < _FITTED_POINTS:
+        if not self.given.generic and self.taken < _DISCHARGE_POINTS:
             return False
         if self.given.chemistry == AUTO and self.taken < fewest:
             return not self.log_evidence or self.taken > self.revised_at
@@ -165,12 +166,12 @@ class Learner:
         return next(iter(self.chances()), "nmc" if self.given.chemistry == AUTO else self.given.name)
 
     def _compare(self, points: Record) -> Solution | None:
-        self.compared_at = self.taken
+        refuted, self.compared_at = self._refuted(), self.taken
         low_v, high_v = np.quantile(points["voltage_v"], [0.25, 0.75])
         solutions = {
             name: solve(self._family(name), points, self.settings.errors)
             for name, model in self.models().items()
-            if name == self.given.name or could_read(model, low_v, high_v)
+            if name == self.given.name or (name not in refuted and could_read(model, low_v, high_v))
         }
         found = {name: solution.log_evidence for name, solution in solutions.items()}
         if not (found and all(map(math.isfinite, found.values()))):
@@ -178,13 +179,19 @@ class Learner:
         # A cell keeps its chemistry, so once the history is full, each comparison only adds to the earlier.
         best = max(found.values())
         kept = _EVIDENCE_KEPT if self.taken > 2 * HISTORY else 0.0
-        self.weigh(
-            {
-                name: kept * self.log_evidence.get(name, value - best) + (1 - kept) * (value - best)
-                for name, value in found.items()
-            }
-        )
+        weighed = {
+            name: kept * self.log_evidence.get(name, value - best) + (1 - kept) * (value - best)
+            for name, value in found.items()
+        }
+        self.weigh({name: self.log_evidence[name] for name in refuted} | weighed)
         return solutions.get(self._likeliest)
+
+    def _refuted(self) -> list[str]:
+        """The models that a discharge's worth of points ruled out. They get another try only now and then."""
+        is_retried = self.taken // _RETRY_POINTS > self.compared_at // _RETRY_POINTS
+        if is_retried or self.compared_at < _DISCHARGE_POINTS:
+            return []
+        return [name for name, chance in self.chances().items() if chance < _POSSIBLE]
 
     def _family(self, name: str) -> Family:
         if name not in self._families:

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_solve_banded, cholesky_banded
 
 from packwatch.common.arrays import Floats, Record
 from packwatch.estimators.learning import family as of
@@ -22,6 +21,7 @@ from packwatch.estimators.learning.equations import (
     capacity_prior,
 )
 from packwatch.estimators.learning.family import Family
+from packwatch.estimators.learning.tridiagonal import solve_in_place
 
 _COLD_REACHES = (0.08, 0.04, 0.02, *[FINEST] * 7)
 _WARM_REACHES = (0.02, *[FINEST] * 4)
@@ -112,33 +112,29 @@ def gauss_newton(
     family: Family, theta: Floats, soc: Floats, level: Equations, count: Equations, others: list[Equations]
 ) -> Update:
     """`others` are the equations that involve no SOC."""
-    precision, gradient = family.prior_precision.copy(), -family.prior_precision @ theta
-    precision[of.CAPACITY, of.CAPACITY] = gradient[of.CAPACITY] = 0.0  # Its prior is among `others`.
-    for equations in (level, *others):
-        weighted = equations.by_theta.T * equations.weight
-        precision += weighted @ equations.by_theta
-        gradient += weighted @ equations.miss
-    few = count.by_theta.shape[1]
-    weighted = count.by_theta.T * count.weight
-    precision[:few, :few] += weighted @ count.by_theta
-    gradient[:few] += weighted @ count.miss
+    # The normal equations, with the right-hand side as a last column.
+    normal = np.column_stack([family.prior_precision, -family.prior_precision @ theta])
+    normal[of.CAPACITY, [of.CAPACITY, -1]] = 0.0  # Its prior is among `others`.
+    of_level, of_count = level.whitened(), count.whitened()
+    for rows in (of_level, *(each.whitened() for each in others)):
+        normal += (rows.T @ rows)[:-1]
+    few, tied = count.by_theta.shape[1], count.weight
+    counted = np.r_[:few, -1]
+    normal[:few, counted] += (of_count.T @ of_count)[:-1]
 
-    # The SOCs' own equations, with the right-hand side as a last column.
-    band, tied = np.zeros((2, len(soc))), count.weight
-    band[1] = level.weight * level.by_soc**2
-    band[1, 1:] += tied
-    band[1, :-1] += tied
-    band[0, 1:] = -tied
-    cross = (level.weight * level.by_soc)[:, None] * np.column_stack([level.by_theta, level.miss])
-    for columns, pull in ((slice(few), weighted.T), (-1, tied * count.miss)):
-        cross[1:, columns] += pull
-        cross[:-1, columns] -= pull
-    band[1, 0] += ANY_SOC**-2
+    # The SOCs' own equations.
+    by_soc = np.sqrt(level.weight) * level.by_soc
+    diagonal, cross, pull = by_soc**2, by_soc[:, None] * of_level, np.sqrt(tied)[:, None] * of_count
+    diagonal[1:] += tied
+    diagonal[:-1] += tied
+    cross[1:, counted] += pull
+    cross[:-1, counted] -= pull
+    diagonal[0] += ANY_SOC**-2
     cross[0, -1] += (0.5 - soc[0]) * ANY_SOC**-2
-    root = cholesky_banded(band, check_finite=False)
-    solved = cho_solve_banded((root, False), cross, check_finite=False)
+    solved = cross.copy()
+    solve_in_place(diagonal, -tied, solved)
 
-    eliminated = cross[:, :-1].T @ solved
-    precision -= eliminated[:, :-1]
-    change = np.linalg.solve(precision, gradient - eliminated[:, -1])
-    return Update(solved[:, -1] - solved[:, :-1] @ change, change, precision, root[1], solved[:, :-1])
+    normal -= (cross.T @ solved)[:-1]
+    change = np.linalg.solve(normal[:, :-1], normal[:, -1])
+    soc_change = solved @ np.r_[-change, 1.0]
+    return Update(soc_change, change, normal[:, :-1], np.sqrt(diagonal), solved[:, :-1])

@@ -35,6 +35,8 @@ DAY_S = 86_400.0
 IDLE_C_RATE = 0.01
 """A smaller current may be nothing but the sensor's offset."""
 LEAST_RIPPLE_V = 2e-3
+PLAIN_RIPPLE_C = 0.1
+"""A current that varies this much moves any cell, even if held values hide R0 from the string filter."""
 JUMP_V = 0.01
 JUMP_WINDOWS = 5
 EPISODE_S = (6 * 3600.0, 6 * 3600.0, 6 * 3600.0, 900.0)
@@ -121,7 +123,8 @@ def take_window(shared: Record, place: Record, summary: Record, cells: Cells) ->
     if not summary.has_current:
         summary.load_v = noise.unseen_load_v * place.scale + 2 * summary.ripple_v
     # At a knee the voltage also bends with no change of load, and that says nothing of resistance.
-    from_load = not summary.has_current or summary.load_ripple_v > 0.3 * summary.ripple_v
+    is_explained = summary.load_ripple_v > 0.3 * summary.ripple_v or summary.ripple_c > PLAIN_RIPPLE_C
+    from_load = is_explained or not summary.has_current
     summary.shows_resistance = from_load and summary.ripple_v > LEAST_RIPPLE_V * place.scale
     shared.recent_load_v = max(
         summary.load_v, shared.recent_load_v * math.exp(-summary.seconds / (2 * noise.lag_s))
@@ -132,6 +135,7 @@ def take_window(shared: Record, place: Record, summary: Record, cells: Cells) ->
 
     travel = _follow_string(shared, place, summary)
     _predict(shared, place, summary, travel, cells)
+    summary.ripple_scatter = 0.0
     if summary.shows_resistance:
         _correct_by_ripple(shared, place, summary, cells)
     _follow_jumps(shared, place, summary, cells)
@@ -236,7 +240,7 @@ def _correct_by_ripple(shared: Record, place: Record, summary: Record, cells: Ce
     noisy = (noise.reading_v * place.scale / summary.ripple_v) ** 2
     variance = noise.ripple**2 + noisy**2 + noisy / summary.readings + (noise.knee * place.knee) ** 2
     before = shared.covariance[R0, R0]
-    _correct(shared, cells, variance, 2.0)
+    summary.ripple_scatter = _correct(shared, cells, variance, 2.0)[1]
     share = 1 - shared.covariance[R0, R0] / before
     shared.ripple_error += share * (noise.knee * place.knee - shared.ripple_error)
 
@@ -318,12 +322,14 @@ def _correct_by_level(shared: Record, place: Record, summary: Record, travel: fl
         per_volt,
     )
     h[R0], h[POLARISATION] = summary.drop_v * per_volt, summary.polarisation_v * per_volt
-    one_reading = (noise.reading_v * place.scale) ** 2 + (noise.skew * summary.ripple_v) ** 2
-    variance = ((noise.mean_v * place.scale) ** 2 + one_reading / summary.readings) * per_volt**2
+    # Cells that are read at other instants differ in their levels by as many volts as in their ripples.
+    skew_variance = max(noise.skew**2 / summary.readings, summary.ripple_scatter**2) * summary.ripple_v**2
+    reading_variance = (noise.mean_v**2 + noise.reading_v**2 / summary.readings) * place.scale**2
+    variance = (reading_variance + skew_variance) * per_volt**2
     # On the move the curve's features come early or late, and only its broad shape is to be believed.
     variance += curve_variance * min(travel / 0.01, 1.0)
     before = shared.covariance[SOC, SOC]
-    shared.soc_gain = _correct(shared, cells, variance, 1.0) * per_volt
+    shared.soc_gain = _correct(shared, cells, variance, 1.0)[0] * per_volt
 
     share = 1 - shared.covariance[SOC, SOC] / before
     shared.slope_error += share * (math.sqrt(curve_variance) / REFERENCE_SOC - shared.slope_error)
@@ -343,8 +349,10 @@ def _correct_by_level(shared: Record, place: Record, summary: Record, travel: fl
 
 
 @helper
-def _correct(shared: Record, cells: Cells, variance: float, caution: float) -> float:
-    """The Kalman update for `shared.sensitivity` and each cell's innovation. Returns the gain of the SOC.
+def _correct(shared: Record, cells: Cells, variance: float, caution: float) -> tuple[float, float]:
+    """The Kalman update for `shared.sensitivity` and each cell's innovation.
+
+    Returns the gain of the SOC, and the scatter of the innovations over the pack.
 
     `variance` is the least noise. Where the innovations scatter over the pack by more than the filter
     expects, `caution` times the excess is added. What they have in common is the string's, and no cell's.
@@ -384,8 +392,7 @@ def _correct(shared: Record, cells: Cells, variance: float, caution: float) -> f
             state[cell] += gain * innovation[cell] if innovation[cell] == innovation[cell] else 0.0
         for other in range(STATES):
             p[one, other] -= gain * cross[other]
-    soc_gain: float = cross[SOC] / total
-    return soc_gain
+    return cross[SOC] / total, scatter
 
 
 @inline

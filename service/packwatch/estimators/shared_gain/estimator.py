@@ -14,7 +14,7 @@ from packwatch.cell.chemistry import AUTO, are_kin
 from packwatch.cell.model import CellModel, volts_scale
 from packwatch.common.arrays import Floats, Ints, Saved, aligned_zeros
 from packwatch.estimators.base import Estimator
-from packwatch.estimators.shared_gain import deviation_filter, deviation_noise, window
+from packwatch.estimators.shared_gain import deviation_curve, deviation_filter, deviation_noise, window
 from packwatch.estimators.shared_gain.deviation_filter import SHARED, STATES, TRAITS, Cells
 from packwatch.estimators.shared_gain.deviation_report import Copies, blank_copies, report
 from packwatch.estimators.shared_gain.deviation_saved import restore_deviations, save_deviations
@@ -35,6 +35,7 @@ from packwatch.records.estimates import Estimates
 from packwatch.records.readings import Readings
 
 _VECTOR = 8
+_LEARNED_CURVE = "deviations/ocv_v"
 _LAST = np.zeros(1, np.int64)
 """Stands for the one time that `write_latest` is asked for."""
 
@@ -55,14 +56,9 @@ class SharedGain(Estimator):
         self._no_copies = blank_copies(_LAST[:0], cells)
         self._begin_cells(model, cells)
 
-    def _follow_chemistry(self) -> None:
-        """Under `auto`, what was made of the cells on the curve of quite another chemistry is dropped."""
-        presumed = self._string.learner.presumed
-        if self.model.chemistry == AUTO and not are_kin(presumed.chemistry, self._chemistry):
-            self._begin_cells(presumed, self.cells)
-
     def _begin_cells(self, model: CellModel, cells: int) -> None:
-        self._chemistry = model.chemistry
+        self._compared_on, self._known = model, self._string.learner.knowledge
+        self._learned_curve: Saved = {}
         noise, scale = (
             deviation_noise.GENERIC if model.generic else deviation_noise.FITTED,
             volts_scale(model),
@@ -101,6 +97,23 @@ class SharedGain(Estimator):
             cells=self._cells,
         )
 
+    def _follow_chemistry(self) -> None:
+        """Under `auto`, what was made of the cells on the curve of quite another chemistry is dropped."""
+        presumed = self._string.learner.presumed
+        if self.model.chemistry == AUTO and not are_kin(presumed.chemistry, self._compared_on.chemistry):
+            self._begin_cells(presumed, self.cells)
+
+    def _follow_curve(self) -> None:
+        known = self._string.learner.knowledge
+        if known is not self._known and deviation_curve.is_refuted(self._compared_on, known):
+            self._take_curve(known.model.ocv_v)
+            deviation_curve.reopen(self._state)
+        self._known = known
+
+    def _take_curve(self, ocv_v: Floats) -> None:
+        self._compared_on = deviation_curve.with_curve(self._state, self._compared_on, ocv_v)
+        self._learned_curve = {_LEARNED_CURVE: ocv_v}
+
     def run(self, readings: Readings, keep: Ints) -> Estimates:
         return self._run(readings, keep, self._no_copies, lambda time_s: None)
 
@@ -124,6 +137,7 @@ class SharedGain(Estimator):
                 if stage.start:
                     has_learned(float(readings.time_s[stage.start - 1]))
                 self._follow_chemistry()
+                self._follow_curve()
                 first, last = keep.searchsorted((stage.start, stage.stop)).tolist()
                 run_rows(
                     self._state,
@@ -161,11 +175,14 @@ class SharedGain(Estimator):
         return report(copies)
 
     def save(self) -> Saved:
-        return save_string(self._string) | save_deviations(self._state) | {"time_s": np.array(self._time_s)}
+        cells = save_deviations(self._state) | self._learned_curve
+        return save_string(self._string) | cells | {"time_s": np.array(self._time_s)}
 
     def restore(self, saved: Saved, gap_s: float) -> None:
         restore_string(self._string, saved)
         self._follow_chemistry()
+        if _LEARNED_CURVE in saved:
+            self._take_curve(saved[_LEARNED_CURVE])
         restore_deviations(self._state, saved)
         self._time_s, self._gap_s = float(saved["time_s"]), gap_s
 

@@ -118,7 +118,7 @@ def run_rows(state: State, rows: Rows, rated_ah: float, out: Outputs, copies: Co
                 string.r0_ohm * string.current_a,
                 string.polarisation_v,
             )
-            window.add_row(open_window, string.soc, drop_v, polarisation_v, not math.isnan(current_a))
+            window.add_row(open_window, string.soc, drop_v, polarisation_v, current_a / rated_ah)
             open_window.readings += read
             if read == count:
                 window.add_instant(sums, count, time_s, drop_v, polarisation_v)

@@ -1,8 +1,8 @@
 """Where the string stands on the model's curve, and so how a cell's voltage gap turns into a gap of SOC.
 
 The place follows from the rested voltage as well as from the string's SOC. With a wrong preset the same
-voltage is then the same place day after day, and a cell is compared with itself. The curve is the model's,
-and is never revised, since a revision would move a cell that is out of balance against the rest.
+voltage is then the same place day after day, and a cell is compared with itself. `deviation_curve` says
+which curve that is.
 
 On a plateau the place is vague, so the curve is averaged over all places that the string may be at.
 """

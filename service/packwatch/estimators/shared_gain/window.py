@@ -39,6 +39,9 @@ OPEN_SUMS = (
     "polarisation_v",
     "load_load",  # the overpotential, squared
     "load_time",
+    "rate",  # the current as a C-rate
+    "rate_rate",
+    "rate_time",
 )
 WINDOW = np.dtype([(name, np.float64) for name in OPEN_SUMS], align=True)
 """The string's sums over the open window."""
@@ -58,10 +61,12 @@ SUMMARY = np.dtype(
             "drop_v",
             "polarisation_v",
             "load_ripple_v",  # the ripple that the current accounts for
+            "ripple_c",  # and that of the current itself
             "voltage_v",  # the median cell's level and ripple
             "ripple_v",
             "load_v",  # the deviation filter adds these: the size of the overpotential, known or not,
-            "shows_resistance",  # and whether the ripple is one of load
+            "shows_resistance",  # whether the ripple is one of load,
+            "ripple_scatter",  # and the share by which the cells' ripples differ beyond their resistances
         )
     ],
     align=True,
@@ -79,8 +84,10 @@ def row_total(voltage_v: Floats) -> float:
 
 
 @inline
-def add_row(window: Record, soc: float, drop_v: float, polarisation_v: float, has_current: bool) -> None:
-    time_s, load_v = window.elapsed_s, drop_v + polarisation_v
+def add_row(window: Record, soc: float, drop_v: float, polarisation_v: float, rate_c: float) -> None:
+    """`rate_c` is NaN if the current is not known."""
+    time_s, load_v, has_current = window.elapsed_s, drop_v + polarisation_v, not math.isnan(rate_c)
+    rate_c = rate_c if has_current else 0.0
     window.rows += 1
     window.rows_with_current += has_current
     window.time_s += time_s
@@ -90,6 +97,9 @@ def add_row(window: Record, soc: float, drop_v: float, polarisation_v: float, ha
     window.polarisation_v += polarisation_v
     window.load_load += load_v * load_v
     window.load_time += load_v * time_s
+    window.rate += rate_c
+    window.rate_rate += rate_c * rate_c
+    window.rate_time += rate_c * time_s
 
 
 @inline
@@ -137,6 +147,9 @@ def summarise(
     summary.load_ripple_v = _ripple(
         window.rows, load_v, window.load_load, window.load_time, window.time_s, window.time_time
     )
+    summary.ripple_c = _ripple(
+        window.rows, window.rate, window.rate_rate, window.rate_time, window.time_s, window.time_time
+    )
     for cell in range(cells):
         count, volts = total(sums, COUNT, cell, cells), sums[VOLTS, cell]
         # A cell that was read in some rows only is brought to the mean overpotential of all rows.
@@ -164,3 +177,4 @@ def reopen(window: Record) -> None:
     window.elapsed_s = window.readings = window.counted = window.uncounted_s = 0.0
     window.rows = window.rows_with_current = window.time_s = window.time_time = window.soc = 0.0
     window.drop_v = window.polarisation_v = window.load_load = window.load_time = 0.0
+    window.rate = window.rate_rate = window.rate_time = 0.0
