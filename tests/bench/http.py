@@ -35,7 +35,7 @@ async def _serve(pipe):
     asyncio.get_running_loop().add_reader(pipe, lambda: (pipe.recv(), pipe.send(time.process_time())))
     async with asyncio.TaskGroup() as tasks:
         tasks.create_task(server.serve(backend, settings, ours, never))
-        tasks.create_task(transport.run(plain, theirs, None, never))
+        tasks.create_task(transport.run(plain, theirs, None, 100, never))
         while True:
             await asyncio.sleep(0.1 - time.monotonic() % 0.1)
             backend.board.post(state)

@@ -34,7 +34,12 @@ class Row(NamedTuple):
     work: str
     against: str
     measured: str
-    target: str
+
+
+def print_rows(rows):
+    print("| Work | Against | Measured |\n|---|---|---|")
+    for row in rows:
+        print("| " + " | ".join(row) + " |", flush=True)
 
 
 def string(rows, cells):
@@ -115,13 +120,13 @@ def run(name, readings):
 
 def against_numpy(readings):
     few = readings[:500]
-    for name, target in (("shared-gain", "50x, aim 100x"), ("dual-ekf", "25x, aim 50x")):
+    for name in ("shared-gain", "dual-ekf"):
         columns = readings.time_s, readings.current_a, readings.voltage_v
         whole = partial(packwatch.estimate, *columns, model=MODEL, estimator=name, every_s=1000)
         ours, alone, theirs = best_times(whole, partial(run, name, readings), partial(numpy_ekf, few))
         theirs *= len(readings) / len(few)
         measured = f"{theirs / ours:.0f}x ({theirs / alone:.0f}x without the screen)"
-        yield Row(f"`{name}` through `packwatch.estimate`", "A batched NumPy EKF", measured, target)
+        yield Row(f"`{name}` through `packwatch.estimate`", "A batched NumPy EKF", measured)
 
 
 def against_filterpy(readings):
@@ -136,7 +141,7 @@ def against_filterpy(readings):
             readings.voltage_v.size,
             len(few),
         ]
-        yield Row(f"`{name}`", f"FilterPy's {against}", f"{theirs / ours:,.0f}x", "1,000x, aim 3,000x")
+        yield Row(f"`{name}`", f"FilterPy's {against}", f"{theirs / ours:,.0f}x")
 
 
 def repeated(update, with_step):
@@ -166,15 +171,13 @@ def saving(loops, cells):
 
 
 def sharing():
-    for work, updates, target in (
-        ("R0", (parameters.update_r0_shared, parameters.update_r0_each), "37.5 %"),
-        ("Capacity", (parameters.update_capacity_shared, parameters.update_capacity_each), "78.9 %"),
+    for work, updates in (
+        ("R0", (parameters.update_r0_shared, parameters.update_r0_each)),
+        ("Capacity", (parameters.update_capacity_shared, parameters.update_capacity_each)),
     ):
         loops = [repeated(update, with_step=work == "R0") for update in updates]
         saved = f"{saving(loops, 100)} and {saving(loops, CELLS)} saved"
-        yield Row(
-            f"{work} update with a shared gain, 100 and {CELLS} cells", "A gain for each cell", saved, target
-        )
+        yield Row(f"{work} update with a shared gain, 100 and {CELLS} cells", "A gain for each cell", saved)
 
 
 def scaling():
@@ -183,7 +186,7 @@ def scaling():
         costs = best_times(*(partial(run, name, readings) for readings in strings), runs=3)
         costs /= [readings.voltage_v.size for readings in strings]
         measured = f"{costs[1] / costs[0]:.2f}x and {costs[2] / costs[0]:.2f}x"
-        yield Row(f"`{name}`, cost per cell at 1,000 and 10,000 cells", "100 cells", measured, "flat")
+        yield Row(f"`{name}`, cost per cell at 1,000 and 10,000 cells", "100 cells", measured)
 
 
 def two_threads(readings):
@@ -194,16 +197,14 @@ def two_threads(readings):
                 for mapper in (map, pool.map)
             ]
             in_turn, at_once = best_times(*works, clock=time.perf_counter)
-            yield Row(
-                f"`{name}`, two packs on two threads", "One thread", f"{in_turn / at_once:.2f}x", "a gain"
-            )
+            yield Row(f"`{name}`, two packs on two threads", "One thread", f"{in_turn / at_once:.2f}x")
 
 
 def packed_arithmetic():
     if platform.machine() in ("x86_64", "AMD64"):
         for name, shares in packed.shares():
             measured = ", ".join(f"{loop} {100 * share:.0f} %" for loop, share in shares.items())
-            yield Row(f"`{name}`, packed arithmetic", "All arithmetic in the loop", measured, "packed")
+            yield Row(f"`{name}`, packed arithmetic", "All arithmetic in the loop", measured)
 
 
 def rows():
@@ -217,6 +218,4 @@ def rows():
 
 
 if __name__ == "__main__":
-    print("| Work | Against | Measured | Target |\n|---|---|---|---|")
-    for row in rows():
-        print("| " + " | ".join(row) + " |", flush=True)
+    print_rows(rows())

@@ -16,7 +16,7 @@ from pathlib import Path
 
 import psutil
 
-from tests.bench.kernels import Row
+from tests.bench.kernels import Row, print_rows
 from tests.daemon.rig import PACK, Rig
 
 CELLS, FRAMES_PER_S, CLIENTS, SECONDS = 400, 8000, 100, 20
@@ -94,26 +94,23 @@ def under_load(rig, clients):
 def rows():
     with tempfile.TemporaryDirectory() as name, Rig(Path(name), CELLS) as rig:
         cached = {"env": os.environ | {"NUMBA_CACHE_DIR": f"{name}/kernels"}}
-        yield Row("Ready, the first time", "", f"{ready_s(rig, **cached):.1f} s", "30 s")
+        yield Row("Ready, the first time", "", f"{ready_s(rig, **cached):.1f} s")
+        resident_mb = psutil.Process(rig.process.pid).memory_info().rss / 1e6
+        yield Row("Resident memory then", "", f"{resident_mb:.0f} MB")
         rig.stop()
         rig.feed.silent = True
         time.sleep(0.5)
         before, rig.feed.silent = rig.feed.frames_sent, False
-        yield Row("Ready, with a warm cache", "", f"{ready_s(rig, **cached):.1f} s", "3 s")
+        yield Row("Ready, with a warm cache", "", f"{ready_s(rig, **cached):.1f} s")
         for clients in (1, CLIENTS):
             got = under_load(rig, clients)
             load = f"{got['rate']:,.0f} frames a second, {clients} client{'s' * (clients > 1)}"
-            yield Row(f"CPU: {load}", "One core", f"{got['core']:.0%}", "25 %" if clients > 1 else "")
+            yield Row(f"CPU: {load}", "One core", f"{got['core']:.0%}")
         lost = rig.feed.frames_sent - before - rig.get()["frames_received"]
-        yield Row("Frames lost", f"{rig.feed.frames_sent - before:,} sent", str(lost), "0")
-        yield Row(
-            "Oldest frame of a state to client, 99th percentile",
-            "",
-            f"{1e3 * got['delay_s']:.0f} ms",
-            "150 ms",
-        )
-        yield Row("Resident memory", "", f"{got['resident_mb']:.0f} MB", "300 MB")
-        yield Row("A state", "", f"{len(json.dumps(rig.get(), separators=(',', ':'))) / 1e3:.0f} kB", "")
+        yield Row("Frames lost", f"{rig.feed.frames_sent - before:,} sent", str(lost))
+        yield Row("Oldest frame of a state to client, 99th percentile", "", f"{1e3 * got['delay_s']:.0f} ms")
+        yield Row("Resident memory", "", f"{got['resident_mb']:.0f} MB")
+        yield Row("A state", "", f"{len(json.dumps(rig.get(), separators=(',', ':'))) / 1e3:.0f} kB")
 
     def help_s():
         began = time.perf_counter()
@@ -122,9 +119,8 @@ def rows():
         )
         return time.perf_counter() - began
 
-    yield Row("`--help`", "", f"{min(help_s() for _ in range(7)):.2f} s", "0.3 s")
+    yield Row("`--help`", "", f"{min(help_s() for _ in range(7)):.2f} s")
 
 
 if __name__ == "__main__":
-    for row in rows():
-        print("| " + " | ".join(row) + " |", flush=True)
+    print_rows(rows())

@@ -13,7 +13,7 @@ from packwatch.daemon.config import load_config
 from packwatch.replay.run import Replay
 from packwatch.simulator.demo import DemoPack
 from packwatch.sources.tables import TableOptions
-from tests.bench.kernels import Row, best_times
+from tests.bench.kernels import Row, best_times, print_rows
 
 SECONDS = 600
 PEAK = "import runpy\ntry: runpy.run_module('packwatch')\nfinally: print(open('/proc/self/status').read())"
@@ -24,6 +24,12 @@ def write_log(path, lines, repeats):
         for k in range(repeats):
             log.writelines(f"({time_s + k * SECONDS:.6f}) {rest}" for time_s, rest in lines)
     return path
+
+
+def peak_mb(*arguments):
+    command = [sys.executable, "-c", PEAK, "replay", *arguments]
+    status = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    return int(status.partition("VmHWM:")[2].split()[0]) / 1e3
 
 
 def rows():
@@ -43,25 +49,18 @@ def rows():
             run = Replay([log], settings, TableOptions())
             assert not list(run.samples(None)) and run.summary()["frames_received"] % len(lines) == 0
 
-        def peak_mb(log):
-            command = [sys.executable, "-c", PEAK, "replay", log, "--config", config]
-            status = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-            return int(status.partition("VmHWM:")[2].split()[0]) / 1e3
-
         ours(once)
         works = theirs, lambda: ours(short), lambda: ours(long)
         their_s, short_s, long_s = best_times(*works, runs=2, clock=time.perf_counter)
         (cpu_s,) = best_times(works[2], runs=1)
         work, against = "Replay of a candump log, 96 cells, every frame used", "python-can and cantools"
         each = f"{1e9 * long_s / 30 / len(lines):.0f} ns a frame"
-        yield Row(work, against, f"{30 * their_s / long_s:.0f}x ({each})", "10x, aim 25x")
-        yield Row("The same, in CPU time of both threads", against, f"{30 * their_s / cpu_s:.0f}x", "")
-        yield Row("Time for ten times the log", "The log", f"{long_s / short_s:.1f}x", "10x")
-        yield Row(
-            "Peak memory for ten times the log", "The log", f"{peak_mb(long) / peak_mb(short):.2f}x", "1x"
-        )
+        yield Row(work, against, f"{30 * their_s / long_s:.0f}x ({each})")
+        yield Row("The same, in CPU time of both threads", against, f"{30 * their_s / cpu_s:.0f}x")
+        less, more = (peak_mb(log, "--config", config) for log in (short, long))
+        yield Row("Time for ten times the log", "The log", f"{long_s / short_s:.1f}x")
+        yield Row("Peak memory for ten times the log", "The log", f"{more / less:.2f}x")
 
 
 if __name__ == "__main__":
-    for row in rows():
-        print("| " + " | ".join(row) + " |", flush=True)
+    print_rows(rows())

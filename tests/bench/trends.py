@@ -14,7 +14,7 @@ import packwatch
 from packwatch.health.trends import days_to_reach
 from tests.support import SHARED
 
-CELLS = {"arts_30q": ("nca", 3.0), "calce_cs2_35": ("nmc", 1.1), "oxford_trading": ("nmc", 16.0)}
+CELLS = {"arts_30q": ("nca", 3.0), "calce_cs2_35": ("lco", 1.1), "oxford_trading": ("nmc", 16.0)}
 LEVELS = (0.1, 0.15, 0.2, 0.3)
 
 

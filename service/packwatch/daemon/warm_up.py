@@ -18,6 +18,7 @@ from numba.core import event
 from packwatch import estimators
 from packwatch.cell import CellModel, load_model
 from packwatch.common import jit
+from packwatch.estimators.learning.tridiagonal import solve_in_place
 from packwatch.health.cycles import Cycles
 from packwatch.pipeline.monitor import Monitor
 from packwatch.records.readings import Readings
@@ -41,6 +42,7 @@ def warm_up(packs: Collection["LivePack"]) -> None:
                 monitor, readings = Monitor(settings, model), _made_up(model, settings.cells)
                 monitor.watch.feed(readings.voltage_v, monitor.screen.feed(readings), _NO_ROWS)
                 Cycles(model, settings.cells).feed(readings)
+            solve_in_place(np.ones(2), np.zeros(1), np.ones((2, 2)))  # the learner's, which is hours away
     for settings, model in spares:
         Monitor(settings, model).feed(_made_up(model, settings.cells))
 
