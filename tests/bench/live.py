@@ -98,6 +98,7 @@ def rows():
         resident_mb = psutil.Process(rig.process.pid).memory_info().rss / 1e6
         yield Row("Resident memory then", "", f"{resident_mb:.0f} MB")
         rig.stop()
+        time.sleep(1)  # for the feed to notice that its client has gone
         rig.feed.silent = True
         time.sleep(0.5)
         before, rig.feed.silent = rig.feed.frames_sent, False

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from packwatch.api import server
 from packwatch.common.paths import locked
 from packwatch.common.running import run_until_stopped
-from packwatch.common.startup import loading
+from packwatch.common.startup import import_can_lightly, loading
 from packwatch.daemon.config import Config
 from packwatch.daemon.systemd import tell_systemd
 from packwatch.storage.store import Store
@@ -66,6 +66,7 @@ def _prepare(config: Config, store: Store, data_dir: Path) -> "Station":
         from packwatch.common import jit
 
         jit.cache_in(data_dir / "kernels")
+        import_can_lightly()
         from packwatch.daemon.station import Station
         from packwatch.daemon.warm_up import warm_up
 
