@@ -15,6 +15,8 @@ from packwatch.screening.kernel import BALANCED, UNTRUSTED, screen_rows
 from packwatch.screening.probes import Probes
 from packwatch.screening.screen_state import SHORT, limits_of, new_cells, new_string, reset_cells
 
+_LATE_S = 30.0
+"""For how long after a balancer's flag has fallen the BMS may still show a voltage that it read before."""
 _SAVED = {
     "step_resistance_ohm": "ohm",
     "sign_agreement": "agreement",
@@ -49,6 +51,7 @@ class Screen:
         self._probes = Probes()
         self._reported = np.zeros(cells, np.uint8)
         self._must_report = True
+        self._bled_s = np.full(cells, -np.inf)
 
     @property
     def rejected(self) -> int:
@@ -64,7 +67,7 @@ class Screen:
         return list(wording.findings(self._cells, self._string[0], self._limits, self._critical_v))
 
     def feed(self, readings: Readings) -> Screened:
-        time_s, bled = readings.time_s, readings.balancing
+        time_s, bled = readings.time_s, self._lately_bled(readings)
         read_v = np.require(readings.voltage_v, np.float64, ("C", "W"))
         cell_v, marks = aligned_empty(read_v.shape), np.zeros(read_v.shape, np.uint8)
         amps, charge_ah = readings.current_a.copy(), readings.charge_ah.copy()
@@ -86,12 +89,12 @@ class Screen:
             np.copyto(cell_v, read_v, where=~looked[:, None])
         else:
             cell_v = read_v
-        valid_v = trusted_v = cell_v
+        valid_v, trusted_v, balancing = cell_v, cell_v, readings.balancing
         if self._string["marked"][0] or bled.any():
             found = (marks & BALANCED) != 0
-            bled = bled | found if bled.size else found if found.any() else bled
-            hidden = (marks & UNTRUSTED) != 0
-            trusted_v = np.where(hidden | _with_neighbours(bled) if bled.size else hidden, np.nan, cell_v)
+            hidden = ((marks & UNTRUSTED) != 0) | _with_neighbours(bled | found if bled.size else found)
+            balancing = balancing | found if bled.size else found if found.any() else balancing
+            trusted_v = np.where(hidden, np.nan, cell_v)
             valid_v = np.where(np.isnan(cell_v), np.nan, readings.voltage_v)
         sensors_c, probe_reports = self._probes.feed(time_s, readings.temperature_c)
         trusted = replace(
@@ -100,9 +103,18 @@ class Screen:
             current_a=amps,
             charge_ah=charge_ah,
             temperature_c=sensors_c,
-            balancing=bled,
+            balancing=balancing,
         )
         return Screened(valid_v, cell_v, trusted, reports, probe_reports)
+
+    def _lately_bled(self, readings: Readings) -> Bools:
+        bled, time_s = readings.balancing, readings.time_s[:, None]
+        if not bled.size or not (bled.any() or time_s[0] - self._bled_s.max() < _LATE_S):
+            return bled
+        bled_s = np.maximum.accumulate(np.where(bled, time_s, self._bled_s))
+        self._bled_s = bled_s[-1]
+        lately: Bools = time_s - bled_s < _LATE_S
+        return lately
 
     def would_pass(self, readings: Readings) -> Bools:
         """Which of some readings that are still to be fed look right. It changes nothing."""

@@ -61,6 +61,15 @@ class DenseDeviations:
         self.seen, self.elsewhere = np.zeros(cells, bool), np.zeros(cells)
         self.last = None
         self.age_s = self.recent_load_v = self.curve_variance = self.lag_variance = 0.0
+        self.resolution_v, self.first_cell_v = np.inf, 0.0
+
+    def rounding_v(self, row_v):
+        """The sigma of rounding, by the least difference in the first row of each window."""
+        apart_v, self.first_cell_v = np.abs(np.diff(row_v, prepend=self.first_cell_v)), row_v[0]
+        apart_v = apart_v[(apart_v > 1e-5) & (apart_v < 0.025 * self.scale)]
+        if len(apart_v):
+            self.resolution_v = min(apart_v.min(), 1.02 * self.resolution_v)
+        return max(np.nan_to_num(self.resolution_v, posinf=0) - 0.001 * self.scale, 0) / np.sqrt(12)
 
     def run(self, readings, string):
         """`string` has the string filter's published fields after each row."""
@@ -85,6 +94,7 @@ class DenseDeviations:
                 ripple_c=ripple(
                     time_s[rows], np.nan_to_num(readings.current_a[rows]) / self.model.capacity_ah
                 ),
+                rounding_v=self.rounding_v(volts[rows[0]]),
                 level_v=level_v + load_v[rows].mean(),
                 ripple_v=np.array([ripple(time_s[rows], column) for column in volts[rows].T]),
             )
@@ -135,6 +145,7 @@ class DenseDeviations:
         loads_v,
         load_ripple_v,
         ripple_c,
+        rounding_v,
         level_v,
         ripple_v,
     ):
@@ -143,7 +154,8 @@ class DenseDeviations:
         d = level_v - typical_v
         load_v = np.abs(loads_v).sum() if has_current else n.unseen_load_v * scale + 2 * w
         self.recent_load_v = max(load_v, self.recent_load_v * np.exp(-seconds / (2 * n.lag_s)))
-        z, s, slope_variance, k, gap_v = self.place(*string, typical_v - loads_v.sum(), load_v)
+        string_v = typical_v + np.nanmean(d.clip(-0.02, 0.02))
+        z, s, slope_variance, k, gap_v = self.place(*string, string_v - loads_v.sum(), load_v)
         last_z, last_s = self.last or (z, s)
         self.last, self.age_s = (z, s), self.age_s + seconds
         travel = abs(z - last_z)
@@ -160,7 +172,8 @@ class DenseDeviations:
         ) ** 2
         curve_variance = REFERENCE**2 * relative + (0.05 * self.model.hysteresis_v[128] / s) ** 2
         left = np.array([self.curve_variance, self.lag_variance]) * np.diag(F)[CURVE:] ** 2
-        wanted = curve_variance, (n.lag * self.recent_load_v) ** 2 + (1e-4 * scale) ** 2
+        lag_variance = (n.lag * self.recent_load_v) ** 2 + (1e-4 * scale) ** 2
+        wanted = curve_variance + (rounding_v / s) ** 2, lag_variance + rounding_v**2
         self.curve_variance, self.lag_variance = np.maximum(left, wanted)
         drift = [
             n.soc_drift,
@@ -176,12 +189,12 @@ class DenseDeviations:
         self.pull *= np.exp(-seconds / EPISODE_S)[:, None]
 
         # The ripple.
-        shows_resistance = w > 0.002 * scale and (
+        shows_resistance = w > max(0.002 * scale, 2 * rounding_v) and (
             not has_current or load_ripple_v > 0.3 * w or ripple_c > 0.1
         )
         scatter = 0.0
         if shows_resistance:
-            noisy = (n.reading_v * scale / w) ** 2
+            noisy = ((n.reading_v * scale) ** 2 + rounding_v**2) / w**2
             R = n.ripple**2 + noisy**2 + noisy / readings + (n.knee * k) ** 2
             scatter = self.correct(np.eye(8)[R0], ripple_v / w - 1 - self.x[R0], R, caution=2)
 
@@ -190,7 +203,7 @@ class DenseDeviations:
             along_v = np.clip(volts, -0.03 * k * scale, 0.03 * k * scale)
             return np.interp(volts - along_v, gap_v, SHIFTS) + along_v / s
 
-        x, jump_v, is_new = self.x, 0.01 * scale, ~self.seen | (self.age_s < 180)
+        x, jump_v, is_new = self.x, 0.01 * scale + 4 * rounding_v, ~self.seen | (self.age_s < 180)
         own_v = loads_v @ x[[R0, POLARISATION]]
         misfit = soc_gap(d - own_v) - x[SOC]
         misfit_v = d - own_v - np.interp(x[SOC], SHIFTS, gap_v)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from packwatch import estimators
 from packwatch.estimators.shared_gain.order import quantile
 from packwatch.simulator.bms import Bms
-from packwatch.simulator.pack import Fault, SimulatedPack
+from packwatch.simulator.pack import Fault, Flaws, SimulatedPack
 from tests.estimators.shared_gain.dense_deviations import DenseDeviations
 from tests.health.slow_faults import HOUR_S, NO_ROWS
 
@@ -33,15 +33,15 @@ FAULTS = [
 
 
 @pytest.mark.parametrize(
-    ("chemistry", "model", "duty", "bms", "loss"),
+    ("chemistry", "model", "duty", "bms", "loss", "step_v"),
     [
-        ("nmc", "model", "cycling", Bms(), 0.0),
-        ("nca", "preset", "commuting", Bms(cells_per_module=3, skew_s=15, sleeps_after_s=1800), 0.2),
-        ("lfp", "preset", "cycling", Bms(has_current=False), 0.0),
+        ("nmc", "model", "cycling", Bms(), 0.0, 0.001),
+        ("nca", "preset", "commuting", Bms(cells_per_module=3, skew_s=15, sleeps_after_s=1800), 0.2, 0.01),
+        ("lfp", "preset", "cycling", Bms(has_current=False), 0.0, 0.002),
     ],
 )
-def test_the_kernels_agree_with_the_dense_filter(chemistry, model, duty, bms, loss):
-    pack = SimulatedPack(9, chemistry, duty=duty, faults=FAULTS, step_s=15, bms=bms)
+def test_the_kernels_agree_with_the_dense_filter(chemistry, model, duty, bms, loss, step_v):
+    pack = SimulatedPack(9, chemistry, duty=duty, faults=FAULTS, step_s=15, bms=bms, flaws=Flaws(voltage_step_v=step_v))
     readings, model = pack.run(14 * HOUR_S).readings, getattr(pack, model)
     lost = np.random.default_rng(0).random(readings.voltage_v.shape) < loss
     readings = replace(readings, voltage_v=np.where(lost, np.nan, readings.voltage_v))

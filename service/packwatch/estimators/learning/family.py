@@ -58,6 +58,7 @@ class Spread:
     ohm: float = 0.8
     """What all resistances have in common."""
     ohm_each: float = 0.6
+    """No less for a fitted model, since a BMS that reads late moves resistance from R0 to the branches."""
     ohm_shape: float = 0.2
     ohm_empty: float = 3.0
     """How many times less sure that shape is near empty."""
@@ -76,7 +77,7 @@ class Spread:
 
 PRESET = Spread()
 FITTED = Spread(
-    capacity=0.04, surplus=0.02, activation=0.3, half_gap=0.1, ohm=0.2, ohm_each=0.1, ohm_shape=0.1, tau=0.01,
+    capacity=0.04, surplus=0.02, activation=0.3, half_gap=0.1, ohm=0.2, ohm_shape=0.1, tau=0.01,
     density=0.03, density_each=0.03, lift=0.0006, beyond_seen=0.005, beyond_unseen=0.01,
 )  # fmt: skip
 

@@ -29,6 +29,7 @@ _SHARED = {
     "watched_days": "days",
     "place_soc": "soc",
     "slope_v": "slope_v",
+    "resolution_v": "resolution_v",
     "curve_error_soc_variance": "curve_variance",
     "lag_error_v_variance": "lag_variance",
     "slope_error": "slope_error",

@@ -20,6 +20,7 @@ from packwatch.estimators.shared_gain.deviation_filter import (
     SOC,
     SWING,
     Cells,
+    follow_rounding,
     soc_scale,
     take_window,
 )
@@ -129,6 +130,8 @@ def run_rows(state: State, rows: Rows, rated_ah: float, out: Outputs, copies: Co
                     if not math.isnan(volts[cell]):
                         window.add_instant(sums, cell, time_s, drop_v, polarisation_v)
                         window.add_reading(sums, cell, time_s, volts[cell])
+            if open_window.rows == 1:
+                follow_rounding(state.shared[0], state.place[0], volts)
             if _is_full(join, open_window, count):
                 _close(state)
 
@@ -241,6 +244,7 @@ def _write(state: State, outputs: Outputs, kept: int) -> None:
     moved = string.soc - join.closed_soc
     days = (join.since_s + state.window[0].elapsed_s) / DAY_S
     own = 1 - 1 / count  # A lone cell is its string.
+    r0_ohm, r0_sigma_ohm = string_filter.ohmic_resistance(string, state.model[0])
     for cell in range(count):
         news_v = cells.work[cell] - common_v / read
         if math.isinf(cells.silent_s[cell]) and math.isnan(news_v):
@@ -257,9 +261,9 @@ def _write(state: State, outputs: Outputs, kept: int) -> None:
         out[OUT_SOC_SIGMA, time, cell] = min(math.sqrt(string.soc_sigma**2 + own * gap_variance), 0.5)
 
         ratio = max(1 + x[R0, cell], 0.02)
-        out[OUT_R0, time, cell] = string.r0_ohm * ratio
+        out[OUT_R0, time, cell] = r0_ohm * ratio
         out[OUT_R0_SIGMA, time, cell] = math.sqrt(
-            (string.r0_sigma_ohm * ratio) ** 2 + own * string.r0_ohm**2 * (p[R0, R0] + shown[R0, cell])
+            (r0_sigma_ohm * ratio) ** 2 + own * r0_ohm**2 * (p[R0, R0] + shown[R0, cell])
         )
 
         share = 1 / max(1 + x[SWING, cell], 0.7)

@@ -13,7 +13,7 @@ import numpy as np
 
 from packwatch.cell.chemistry import AUTO
 from packwatch.cell.compiled import arrhenius_factor
-from packwatch.cell.model import BRANCHES, CellModel
+from packwatch.cell.model import BRANCHES, GRID, CellModel
 from packwatch.common.arrays import Floats, Record
 from packwatch.common.errors import InputError
 from packwatch.common.jit import helper, inline
@@ -42,6 +42,8 @@ GAP_CHANCE = 0.1
 LOST = 8.0
 """The running surprise at which the filter looks for the SOC afresh."""
 REST_C = 0.03
+LEAST_OHMIC = 0.7
+"""R0 is reported as no less than this much of its share in the model."""
 TEMPER = 0.83
 """The power of each likelihood, below 1 since the errors of two windows are never quite independent."""
 
@@ -251,3 +253,18 @@ def publish(string: Record, cell: Record) -> None:
         + overpotential_v * (1 + cell.sigmas.load * x[at.LOAD_ERROR])
         + string.model_error_v
     )
+
+
+@helper
+def ohmic_resistance(string: Record, cell: Record) -> tuple[float, float]:
+    """The cell's R0 and its sigma.
+
+    A voltage that is read late follows the current as an RC branch does, so the filter moves R0 into its
+    branches. That foretells the readings well, and leaves their sum right, but is not the cell's R0.
+    """
+    prompt_ohm = 0.0
+    for j in range(at.PROMPT):
+        prompt_ohm += string.blend_ohm[j] * string.arrhenius[0]
+    usual_ohm = cell.ohmic_share[int(string.soc * (GRID - 1))] * prompt_ohm
+    ohm = max(string.r0_ohm, LEAST_OHMIC * usual_ohm)
+    return ohm, max(string.r0_sigma_ohm, min(ohm - string.r0_ohm, (1 - LEAST_OHMIC) * usual_ohm))

@@ -116,6 +116,7 @@ CELL = np.dtype(
     [
         ("prior", "f8", (STATES, STATES)),
         ("table", "f8", (GRID, COLUMNS)),
+        ("ohmic_share", "f8", (GRID,)),  # R0's share of the prompt resistance, in the model as given
         ("tau_s", "f8", (BRANCHES,)),
         ("activation_k", "f8", (1 + BRANCHES,)),
         ("capacity_ah", "f8"),  # as given, which is what C-rates are of
@@ -126,6 +127,8 @@ CELL = np.dtype(
     align=True,
 )
 
+PROMPT = 3
+"""R0 and the two faster branches, among which a BMS's delay can move resistance."""
 GUESS_SIGMA = 0.2
 EVENNESS = 0.33
 """The power of the fit's local error that is kept. Most of its ups and downs are chance."""
@@ -140,6 +143,8 @@ def first_records(
     set_model(cell, model, sigmas)
     set_up(string["recorder"], model)
     cell["capacity_ah"] = model.capacity_ah
+    prompt_ohm = model.resistance_ohm[:PROMPT].sum(axis=0)
+    np.divide(model.resistance_ohm[0], prompt_ohm, out=cell["ohmic_share"], where=prompt_ohm > 0)
     cell["guess_sigma"] = np.inf if initial_soc is None else GUESS_SIGMA
 
     string["count"] = string["weight"][0] = 1

@@ -19,6 +19,8 @@ LONGEST_WINDOW_S = 600.0
 WINDOW_READINGS = 8
 RIPPLE_READINGS = 4
 """The fewest readings that show a ripple about a trend."""
+NEAR_V = 0.02
+"""In the string's level, a cell counts as no further than this from the median."""
 
 # The rows of `sums`, which has a column for each cell. The last five tell when a cell was read and under what
 # overpotential. For rows that have every cell they are kept once, in one more column.
@@ -62,8 +64,8 @@ SUMMARY = np.dtype(
             "polarisation_v",
             "load_ripple_v",  # the ripple that the current accounts for
             "ripple_c",  # and that of the current itself
-            "voltage_v",  # the median cell's level and ripple
-            "ripple_v",
+            "voltage_v",  # the string's level
+            "ripple_v",  # the median cell's
             "load_v",  # the deviation filter adds these: the size of the overpotential, known or not,
             "shows_resistance",  # whether the ripple is one of load,
             "ripple_scatter",  # and the share by which the cells' ripples differ beyond their resistances
@@ -165,8 +167,12 @@ def summarise(
         quantile(level_v, 0.5, work),
         np.fmax(quantile(ripple_v, 0.5, work), 0.0),
     )
+    # The median has the noise of the middle cell, which would then seem to swing with the string.
+    beside_v = 0.0
     for cell in range(cells):
         level_v[cell] -= summary.voltage_v
+        beside_v += 0.0 if math.isnan(level_v[cell]) else min(max(level_v[cell], -NEAR_V), NEAR_V)
+    summary.voltage_v += beside_v / read
     for row in range(SUMS):
         for column in range(cells + 1):
             sums[row, column] = 0.0
