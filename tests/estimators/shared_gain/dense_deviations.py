@@ -69,7 +69,7 @@ class DenseDeviations:
         apart_v = apart_v[(apart_v > 1e-5) & (apart_v < 0.025 * self.scale)]
         if len(apart_v):
             self.resolution_v = min(apart_v.min(), 1.02 * self.resolution_v)
-        return max(np.nan_to_num(self.resolution_v, posinf=0) - 0.001 * self.scale, 0) / np.sqrt(12)
+        return max(np.nan_to_num(self.resolution_v, posinf=0) - 0.001 * self.scale, 0) / np.sqrt(6)
 
     def run(self, readings, string):
         """`string` has the string filter's published fields after each row."""
@@ -189,7 +189,7 @@ class DenseDeviations:
         self.pull *= np.exp(-seconds / EPISODE_S)[:, None]
 
         # The ripple.
-        shows_resistance = w > max(0.002 * scale, 2 * rounding_v) and (
+        shows_resistance = w > max(0.002 * scale, 1.5 * rounding_v) and (
             not has_current or load_ripple_v > 0.3 * w or ripple_c > 0.1
         )
         scatter = 0.0
@@ -203,7 +203,7 @@ class DenseDeviations:
             along_v = np.clip(volts, -0.03 * k * scale, 0.03 * k * scale)
             return np.interp(volts - along_v, gap_v, SHIFTS) + along_v / s
 
-        x, jump_v, is_new = self.x, 0.01 * scale + 4 * rounding_v, ~self.seen | (self.age_s < 180)
+        x, jump_v, is_new = self.x, 0.01 * scale + 3 * rounding_v, ~self.seen | (self.age_s < 180)
         own_v = loads_v @ x[[R0, POLARISATION]]
         misfit = soc_gap(d - own_v) - x[SOC]
         misfit_v = d - own_v - np.interp(x[SOC], SHIFTS, gap_v)

@@ -132,11 +132,11 @@ def follow_rounding(shared: Record, place: Record, voltage_v: Floats) -> None:
 
 @inline
 def _rounding_v(shared: Record, place: Record) -> float:
-    """The sigma of a rounded reading, beyond the noise that any reading is allowed.
+    """The sigma of the difference of two rounded readings, beyond the noise that any reading is allowed.
 
     No mean takes it away while the voltage stays within one step.
     """
-    sigma_v: float = max(shared.resolution_v - shared.noise.reading_v * place.scale, 0.0) / math.sqrt(12)
+    sigma_v: float = max(shared.resolution_v - shared.noise.reading_v * place.scale, 0.0) / math.sqrt(6)
     return sigma_v
 
 
@@ -150,7 +150,7 @@ def take_window(shared: Record, place: Record, summary: Record, cells: Cells) ->
     # At a knee the voltage also bends with no change of load, and that says nothing of resistance.
     is_explained = summary.load_ripple_v > 0.3 * summary.ripple_v or summary.ripple_c > PLAIN_RIPPLE_C
     from_load = is_explained or not summary.has_current
-    least_ripple_v = max(LEAST_RIPPLE_V * place.scale, 2 * _rounding_v(shared, place))
+    least_ripple_v = max(LEAST_RIPPLE_V * place.scale, 1.5 * _rounding_v(shared, place))
     summary.shows_resistance = from_load and summary.ripple_v > least_ripple_v
     shared.recent_load_v = max(
         summary.load_v, shared.recent_load_v * math.exp(-summary.seconds / (2 * noise.lag_s))
@@ -288,7 +288,7 @@ def _follow_jumps(shared: Record, place: Record, summary: Record, cells: Cells) 
     mended is the first explanation, and then the SOC. A cell that has not been read before starts at once.
     """
     x, starting = cells.x, shared.days * DAY_S < WINDOW_S
-    jump_v = JUMP_V * place.scale + 4 * _rounding_v(shared, place)
+    jump_v = JUMP_V * place.scale + 3 * _rounding_v(shared, place)
     error = math.sqrt(_curve_variance(shared, place))
     for cell in range(x.shape[1]):
         level_v, load_v = cells.level_v[cell], _load_v(x, cell, summary)
