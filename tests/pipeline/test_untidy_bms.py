@@ -31,7 +31,7 @@ def test_the_middle_cell_of_a_resting_pack_does_not_seem_to_leak(seed):
 
 
 def test_steps_of_20_mv_on_a_plateau_are_no_imbalance(seed):
-    _, monitor = watch("lfp", "solar", seed, days=2, model="model", flaws=Flaws(voltage_step_v=0.02))
+    _, monitor = watch("lfp", "shallow", seed, days=4, flaws=Flaws(voltage_step_v=0.02))
     assert accused(monitor) == set()
 
 
