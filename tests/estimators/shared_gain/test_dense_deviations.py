@@ -41,7 +41,9 @@ FAULTS = [
     ],
 )
 def test_the_kernels_agree_with_the_dense_filter(chemistry, model, duty, bms, loss, step_v):
-    pack = SimulatedPack(9, chemistry, duty=duty, faults=FAULTS, step_s=15, bms=bms, flaws=Flaws(voltage_step_v=step_v))
+    pack = SimulatedPack(
+        9, chemistry, duty=duty, faults=FAULTS, step_s=15, bms=bms, flaws=Flaws(voltage_step_v=step_v)
+    )
     readings, model = pack.run(14 * HOUR_S).readings, getattr(pack, model)
     lost = np.random.default_rng(0).random(readings.voltage_v.shape) < loss
     readings = replace(readings, voltage_v=np.where(lost, np.nan, readings.voltage_v))
