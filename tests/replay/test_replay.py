@@ -2,6 +2,7 @@ import csv
 import gzip
 import io
 import json
+import os
 import tracemalloc
 
 import numpy as np
@@ -69,6 +70,12 @@ def test_the_summary_and_the_printed_verdict_name_the_cell(replayed):
     assert (alert["kind"], alert["cells"]) == ("high_resistance", [7])
     assert 0 < alert["raised_s"] < 1200
     assert "Cell 7 needs attention." in printed
+
+
+def test_the_verdict_is_printed_in_a_locale_that_lacks_its_signs(table):
+    done = packwatch("replay", table[0], *PRESET, env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    assert done.returncode == 0, done.stderr
+    assert "Cell 7 needs attention." in done.stdout
 
 
 def test_the_report_stands_alone_with_the_verdict_first_and_names_as_text(replayed):

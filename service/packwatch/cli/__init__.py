@@ -68,10 +68,11 @@ def _build() -> typer.Typer:
 
 def main() -> None:
     one_blas_thread()
-    if sys.platform == "win32":  # where a pipe gets a code page that has no Ω
-        for stream in (sys.stdout, sys.stderr):
-            if isinstance(stream, io.TextIOWrapper):
-                stream.reconfigure(encoding="utf-8", errors="backslashreplace")
+    # A pipe on Windows gets a code page that has no Ω. Elsewhere the locale is the user's own choice.
+    encoding = "utf-8" if sys.platform == "win32" else None
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(encoding=encoding, errors="backslashreplace")
     logging.basicConfig(format="%(levelname)s: %(message)s", level=logging.WARNING)
     logging.getLogger("can").setLevel(logging.CRITICAL)  # Its failures reach us as exceptions too.
     logging.getLogger("packwatch.common.jit").setLevel(logging.INFO)

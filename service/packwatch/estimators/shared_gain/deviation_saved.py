@@ -1,6 +1,7 @@
 """The deviation filter in a checkpoint. A cell that was never read is NaN.
 
-Gaps of SOC are on the scale of the model's curve. The open window, a few minutes at most, is not kept.
+Gaps of SOC are on the scale of the model's curve. The open window, a few minutes at most, is not kept,
+nor the resolution of the BMS, which the first readings show.
 """
 
 import numpy as np
@@ -29,7 +30,6 @@ _SHARED = {
     "watched_days": "days",
     "place_soc": "soc",
     "slope_v": "slope_v",
-    "resolution_v": "resolution_v",
     "curve_error_soc_variance": "curve_variance",
     "lag_error_v_variance": "lag_variance",
     "slope_error": "slope_error",
