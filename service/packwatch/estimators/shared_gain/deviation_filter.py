@@ -25,6 +25,7 @@ from packwatch.common.jit import helper, inline
 from packwatch.estimators.shared_gain.deviation_noise import REFERENCE_SOC, DeviationNoise
 from packwatch.estimators.shared_gain.order import quantile
 from packwatch.estimators.shared_gain.placement import locate, soc_gap, voltage_gap
+from packwatch.estimators.shared_gain.rounding import rounding_v
 from packwatch.estimators.shared_gain.window import LONGEST_WINDOW_S, WINDOW_S
 
 SOC, SWING, LEAK, R0, POLARISATION, OFFSET, CURVE_ERROR, LAG_ERROR = range(8)
@@ -37,7 +38,6 @@ IDLE_C_RATE = 0.01
 LEAST_RIPPLE_V = 2e-3
 PLAIN_RIPPLE_C = 0.1
 """A current that varies this much moves any cell, even if held values hide R0 from the string filter."""
-COARSEST_V = 0.025
 JUMP_V = 0.01
 JUMP_WINDOWS = 5
 EPISODE_S = (6 * 3600.0, 6 * 3600.0, 6 * 3600.0, 900.0)
@@ -119,28 +119,6 @@ SHARED = np.dtype(
 
 
 @helper
-def follow_rounding(shared: Record, place: Record, voltage_v: Floats) -> None:
-    """The resolution is the least that two readings have lately differed by, if they differed at all."""
-    least_v, before_v = math.inf, shared.first_cell_v
-    for cell in range(len(voltage_v)):
-        apart_v, before_v = abs(voltage_v[cell] - before_v), voltage_v[cell]
-        least_v = min(least_v, apart_v) if 1e-5 < apart_v < COARSEST_V * place.scale else least_v
-    shared.first_cell_v = voltage_v[0]
-    if least_v < math.inf:
-        shared.resolution_v = min(least_v, 1.02 * shared.resolution_v or math.inf)
-
-
-@inline
-def _rounding_v(shared: Record, place: Record) -> float:
-    """The sigma of the difference of two rounded readings, beyond the noise that any reading is allowed.
-
-    No mean takes it away while the voltage stays within one step.
-    """
-    sigma_v: float = max(shared.resolution_v - shared.noise.reading_v * place.scale, 0.0) / math.sqrt(6)
-    return sigma_v
-
-
-@helper
 def take_window(shared: Record, place: Record, summary: Record, cells: Cells) -> None:
     """Move every cell on to a window whose levels and ripples are in `cells`, and correct it."""
     noise = shared.noise
@@ -150,7 +128,7 @@ def take_window(shared: Record, place: Record, summary: Record, cells: Cells) ->
     # At a knee the voltage also bends with no change of load, and that says nothing of resistance.
     is_explained = summary.load_ripple_v > 0.3 * summary.ripple_v or summary.ripple_c > PLAIN_RIPPLE_C
     from_load = is_explained or not summary.has_current
-    least_ripple_v = max(LEAST_RIPPLE_V * place.scale, 1.5 * _rounding_v(shared, place))
+    least_ripple_v = max(LEAST_RIPPLE_V * place.scale, 1.5 * rounding_v(shared, place))
     summary.shows_resistance = from_load and summary.ripple_v > least_ripple_v
     shared.recent_load_v = max(
         summary.load_v, shared.recent_load_v * math.exp(-summary.seconds / (2 * noise.lag_s))
@@ -249,7 +227,7 @@ def _predict(shared: Record, place: Record, summary: Record, travel: float, cell
     p[OFFSET, OFFSET] += (noise.offset_drift_v * place.scale) ** 2 * days
     # Each of the model's errors is topped up with fresh noise to the variance that this window calls for.
     curve_left, lag_left = shared.curve_variance * curve_kept**2, shared.lag_variance * lag_kept**2
-    rounding = _rounding_v(shared, place) ** 2
+    rounding = rounding_v(shared, place) ** 2
     lag_variance = (noise.lag * shared.recent_load_v) ** 2 + (1e-4 * place.scale) ** 2 + rounding
     shared.curve_variance = max(curve_left, _curve_variance(shared, place) + rounding / place.slope_v**2)
     shared.lag_variance = max(lag_left, lag_variance)
@@ -265,7 +243,7 @@ def _correct_by_ripple(shared: Record, place: Record, summary: Record, cells: Ce
     for state in range(STATES):
         shared.sensitivity[state] = state == R0
     noise = shared.noise
-    noisy = ((noise.reading_v * place.scale) ** 2 + _rounding_v(shared, place) ** 2) / summary.ripple_v**2
+    noisy = ((noise.reading_v * place.scale) ** 2 + rounding_v(shared, place) ** 2) / summary.ripple_v**2
     variance = noise.ripple**2 + noisy**2 + noisy / summary.readings + (noise.knee * place.knee) ** 2
     before = shared.covariance[R0, R0]
     summary.ripple_scatter = _correct(shared, cells, variance, 2.0)[1]
@@ -288,7 +266,7 @@ def _follow_jumps(shared: Record, place: Record, summary: Record, cells: Cells) 
     mended is the first explanation, and then the SOC. A cell that has not been read before starts at once.
     """
     x, starting = cells.x, shared.days * DAY_S < WINDOW_S
-    jump_v = JUMP_V * place.scale + 3 * _rounding_v(shared, place)
+    jump_v = JUMP_V * place.scale + 3 * rounding_v(shared, place)
     error = math.sqrt(_curve_variance(shared, place))
     for cell in range(x.shape[1]):
         level_v, load_v = cells.level_v[cell], _load_v(x, cell, summary)

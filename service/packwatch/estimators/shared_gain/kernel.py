@@ -20,13 +20,13 @@ from packwatch.estimators.shared_gain.deviation_filter import (
     SOC,
     SWING,
     Cells,
-    follow_rounding,
     soc_scale,
     take_window,
 )
 from packwatch.estimators.shared_gain.deviation_noise import REFERENCE_SOC
 from packwatch.estimators.shared_gain.deviation_report import Copies, copy_state
 from packwatch.estimators.shared_gain.order import quantile
+from packwatch.estimators.shared_gain.rounding import follow_rounding
 from packwatch.estimators.shared_gain.window import LONGEST_WINDOW_S, WINDOW_READINGS, WINDOW_S
 
 _SILENT_S = 900.0
