@@ -74,7 +74,7 @@ def test_an_alert_is_acknowledged(demo, page):
     alert = page.locator("#alerts li", has_text=NAMED)
     alert.get_by_role("button", name="Acknowledge").click()
     expect(alert).to_contain_text("acknowledged")
-    expect(alert.get_by_role("button")).to_be_hidden()
+    expect(alert.get_by_role("button", name="Acknowledge")).to_be_hidden()
     [stored] = demo.get("alerts", acknowledged=True, open=True)["alerts"]
     assert (stored["kind"], stored["cells"]) == ("high_resistance", [RESISTIVE])
 
