@@ -111,7 +111,8 @@ def run_rows(state: State, rows: Rows, rated_ah: float, out: Outputs, copies: Co
             open_window.counted += string.soc_step * max(string.capacity_ah / rated_ah, 1.0)
             open_window.uncounted_s += step_s if math.isnan(rows.charge_ah[row]) else 0.0
         for cell in range(rows.balancing.shape[1]):
-            state.cells.bled[cell] = max(state.cells.bled[cell], rows.balancing[row, cell])
+            if rows.balancing[row, cell]:
+                state.cells.bled[cell] = 1.0
 
         if read:
             time_s, drop_v, polarisation_v = (
