@@ -121,7 +121,7 @@ def test_it_goes_on_after_a_reset_and_from_any_saved_state(sources, tmp_path):
     source.restore({"of_another_source_s": np.array(1.0)})
     source.start()
     last_s = Readings.joined([each.readings for each in heard(source, send, 1)]).time_s[-1]
-    np.savez(tmp_path / "saved.npz", allow_pickle=False, **source.save())
+    np.savez(tmp_path / "saved.npz", **source.save())
     source.reset()
     with np.load(tmp_path / "saved.npz") as saved:
         source.restore(dict(saved))
