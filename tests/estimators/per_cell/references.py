@@ -160,6 +160,8 @@ def _ukf(guess, variances, spread):
 
 def _unscented_update(ukf, row, drop_v, scale=1.0):
     """Returns the variance of the prediction, and what the surprise adds to that of SOC."""
+    # The sigma points must span the process noise too. FilterPy before 2.0 keeps those from before it.
+    ukf.sigmas_f = ukf.points_fn.sigma_points(ukf.x, ukf.P)
     voltages_v = np.array([ukf.hx(point, drop_v)[0] for point in ukf.sigmas_f])
     p_yy = ukf.Wc @ (voltages_v - ukf.Wm @ voltages_v) ** 2
     ukf.update(np.array([row.voltage_v]), R=row.measurement_var(p_yy, scale), drop_v=drop_v)
