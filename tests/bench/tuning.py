@@ -17,7 +17,7 @@ from unittest.mock import patch
 
 import numpy as np
 
-from packwatch.estimators.learning import equations
+from packwatch.estimators.learning import learner
 from packwatch.estimators.shared_gain import deviation_noise, string_noise
 from tests.bench import field, lab_cells, learning, soc_accuracy
 
@@ -85,7 +85,7 @@ STUDIES = {
         deviation_noise, "GENERIC", lambda folder: field.load(folder, model="nmc"), verdict_loss, TUNED
     ),
     "string": Study(string_noise, "FITTED", fitted_cells, soc_loss),
-    "learner": Study(equations, "ERRORS", learned_cells, learning_loss),
+    "learner": Study(learner, "ERRORS", learned_cells, learning_loss),
 }
 
 

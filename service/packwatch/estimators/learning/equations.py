@@ -22,7 +22,7 @@ FINEST = 0.008
 class Errors:
     """One sigma of what the model cannot describe. Neighbouring points err alike, so these are generous.
 
-    They were set on the real cells and cars of docs/learning.md, and `tests.bench.tuning` finds them.
+    They were set on the real cells and cars of docs/learning.md, and `tests.bench.tuning` tries them.
     """
 
     voltage: float = 0.002

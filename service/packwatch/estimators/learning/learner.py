@@ -35,13 +35,14 @@ _EVIDENCE_KEPT = 0.8
 _POSSIBLE = 0.002
 _MOST_MISFIT = 1.5
 """The median miss, in sigmas, beyond which no cell explains the history: the set-up must be wrong."""
+ERRORS = Errors()
 
 
 @dataclass(frozen=True)
 class Settings:
     preset: Spread = of.PRESET
     fitted: Spread = of.FITTED
-    errors: Errors = field(default_factory=Errors)
+    errors: Errors = field(default_factory=lambda: ERRORS)
 
 
 class Learner:
