@@ -11,7 +11,7 @@ import numpy as np
 from packwatch.cell.model import SOC_GRID, CellModel, volts_scale
 from packwatch.common.arrays import Floats
 from packwatch.estimators.learning.knowledge import BANDS, Knowledge
-from packwatch.estimators.shared_gain.deviation_filter import CURVE_ERROR, LEAK, SOC, SWING
+from packwatch.estimators.shared_gain.deviation_state import CURVE_ERROR, LEAK, SOC, SWING
 from packwatch.estimators.shared_gain.kernel import State
 from packwatch.estimators.shared_gain.placement import new_place
 

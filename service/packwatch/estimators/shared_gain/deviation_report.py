@@ -11,17 +11,9 @@ import numpy as np
 
 from packwatch.common.arrays import Floats, Ints, Record
 from packwatch.common.jit import helper
-from packwatch.estimators.shared_gain.deviation_filter import (
-    LEAK,
-    R0,
-    SHARED,
-    SOC,
-    SWING,
-    TRAITS,
-    Cells,
-    soc_scale,
-)
+from packwatch.estimators.shared_gain.deviation_filter import soc_scale
 from packwatch.estimators.shared_gain.deviation_noise import REFERENCE_SOC
+from packwatch.estimators.shared_gain.deviation_state import LEAK, R0, SHARED, SOC, SWING, TRAITS, Cells
 from packwatch.records.deviations import Deviation, Deviations
 
 _NEAREST_SOC = 0.007

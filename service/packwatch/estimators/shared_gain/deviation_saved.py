@@ -7,7 +7,7 @@ nor the resolution of the BMS, which the first readings show.
 import numpy as np
 
 from packwatch.common.arrays import Saved
-from packwatch.estimators.shared_gain import deviation_filter as at
+from packwatch.estimators.shared_gain import deviation_state as at
 from packwatch.estimators.shared_gain.kernel import State
 
 _STATES = {

@@ -14,10 +14,10 @@ from packwatch.cell.chemistry import AUTO, are_kin
 from packwatch.cell.model import CellModel, volts_scale
 from packwatch.common.arrays import Floats, Ints, Saved, aligned_zeros
 from packwatch.estimators.base import Estimator
-from packwatch.estimators.shared_gain import deviation_curve, deviation_filter, deviation_noise, window
-from packwatch.estimators.shared_gain.deviation_filter import SHARED, STATES, TRAITS, Cells
+from packwatch.estimators.shared_gain import deviation_curve, deviation_noise, deviation_state, window
 from packwatch.estimators.shared_gain.deviation_report import Copies, blank_copies, report
 from packwatch.estimators.shared_gain.deviation_saved import restore_deviations, save_deviations
+from packwatch.estimators.shared_gain.deviation_state import SHARED, STATES, TRAITS, Cells
 from packwatch.estimators.shared_gain.kernel import (
     JOIN,
     OUTPUTS,
@@ -193,10 +193,10 @@ class SharedGain(Estimator):
         self._cells.silent_s[index] = np.inf
         self._state.sums[:] = self._state.window[:] = 0
         relearned = [
-            deviation_filter.SOC,
-            deviation_filter.SWING,
-            deviation_filter.R0,
-            deviation_filter.POLARISATION,
+            deviation_state.SOC,
+            deviation_state.SWING,
+            deviation_state.R0,
+            deviation_state.POLARISATION,
         ]
         self._shared[0].covariance[relearned, relearned] += self._prior[relearned]
-        self._cells.disagreement[deviation_filter.LEAK, index] = self._prior[deviation_filter.LEAK]
+        self._cells.disagreement[deviation_state.LEAK, index] = self._prior[deviation_state.LEAK]

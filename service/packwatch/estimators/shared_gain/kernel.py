@@ -12,19 +12,10 @@ import numpy as np
 from packwatch.common.arrays import Bools, Floats, Ints, Record
 from packwatch.common.jit import helper, inline, lean_kernel
 from packwatch.estimators.shared_gain import string_filter, window
-from packwatch.estimators.shared_gain.deviation_filter import (
-    DAY_S,
-    LEAK,
-    POLARISATION,
-    R0,
-    SOC,
-    SWING,
-    Cells,
-    soc_scale,
-    take_window,
-)
+from packwatch.estimators.shared_gain.deviation_filter import soc_scale, take_window
 from packwatch.estimators.shared_gain.deviation_noise import REFERENCE_SOC
 from packwatch.estimators.shared_gain.deviation_report import Copies, copy_state
+from packwatch.estimators.shared_gain.deviation_state import DAY_S, LEAK, POLARISATION, R0, SOC, SWING, Cells
 from packwatch.estimators.shared_gain.order import quantile
 from packwatch.estimators.shared_gain.rounding import follow_rounding
 from packwatch.estimators.shared_gain.window import LONGEST_WINDOW_S, WINDOW_READINGS, WINDOW_S
