@@ -1,7 +1,7 @@
 """The learner: keeps a bounded history of points, and from time to time fits the cell to all of it."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -38,19 +38,12 @@ _MOST_MISFIT = 1.5
 ERRORS = Errors()
 
 
-@dataclass(frozen=True)
-class Settings:
-    preset: Spread = of.PRESET
-    fitted: Spread = of.FITTED
-    errors: Errors = field(default_factory=lambda: ERRORS)
-
-
 class Learner:
     """`recorder` is the record that `points.record` fills."""
 
     def __init__(self, model: CellModel, recorder: Record, offset_c: float) -> None:
         self.recorder = recorder
-        self.given, self.offset_c, self.settings = model, offset_c, Settings()
+        self.given, self.offset_c = model, offset_c
         self.history: Record = np.zeros(0, POINT)
         self.archive: list[Record] | None = None
         """If this is given a list, every point is kept in it as well."""
@@ -70,7 +63,7 @@ class Learner:
 
     @property
     def _spread(self) -> Spread:
-        return self.settings.preset if self.given.generic else self.settings.fitted
+        return of.PRESET if self.given.generic else of.FITTED
 
     def models(self) -> dict[str, CellModel]:
         """What the cell may be learned from. A fitted model has no preset for a rival."""
@@ -153,7 +146,7 @@ class Learner:
             if self.taken >= min(2 * self.compared_at, self.compared_at + _COMPARE_POINTS):
                 solution = self._compare(points)
             else:
-                solution = solve(self._family(self._likeliest), points, self.settings.errors, self._theta)
+                solution = solve(self._family(self._likeliest), points, ERRORS, self._theta)
         except np.linalg.LinAlgError:
             solution = None
         if not (solution and np.median(np.abs(solution.miss_v) / solution.sigma_v) < _MOST_MISFIT):
@@ -170,7 +163,7 @@ class Learner:
         refuted, self.compared_at = self._refuted(), self.taken
         low_v, high_v = np.quantile(points["voltage_v"], [0.25, 0.75])
         solutions = {
-            name: solve(self._family(name), points, self.settings.errors)
+            name: solve(self._family(name), points, ERRORS)
             for name, model in self.models().items()
             if name == self.given.name or (name not in refuted and could_read(model, low_v, high_v))
         }
